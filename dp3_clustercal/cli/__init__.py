@@ -1,0 +1,48 @@
+"""The `clustercal` command.
+
+Each sub-command is a module of this folder with `add_arguments(parser)` and `run(arguments)`.
+Only the module that is asked for is imported.
+"""
+
+import argparse
+import importlib
+import logging
+import sys
+from collections.abc import Sequence
+
+from .. import __version__
+from ..errors import ClusterCalError
+
+COMMANDS = {
+    "run": "calibrate as a parset says",
+    "restore": "add back what the last run subtracted from an MS",
+    "cluster": "group the sources of a sky model into clusters",
+    "simulate": "write an MS, a sky model and the true gains",
+    "demo": "simulate a small observation and calibrate it",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(
+        prog="clustercal", description="Clustered direction-dependent calibration."
+    )
+    parser.add_argument("--version", action="version", version=f"clustercal {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, purpose in COMMANDS.items():
+        commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.")
+    name = parser.parse_args(words[:1]).command
+    module = importlib.import_module(f"{__name__}.{name}")
+    module.add_arguments(commands.choices[name])
+    arguments = commands.choices[name].parse_intermixed_args(words[1:])
+
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("dp3_clustercal").setLevel(logging.INFO)
+    try:
+        return module.run(arguments) or 0
+    except (ClusterCalError, OSError) as error:
+        print(f"clustercal: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("clustercal: interrupted", file=sys.stderr)
+        return 130

@@ -1,0 +1,57 @@
+"""What the engine returns for one interval."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+
+import numpy as np
+
+# What IntervalResult.counts can hold, with the words for the summary.
+COUNTS = {
+    "invalid": "unflagged samples had NaN or Inf as data, and are now flagged",
+    "bad_weight": "unflagged samples had no positive, finite weight, and were not fitted",
+    "dead": "unflagged samples were exactly zero, and were not fitted",
+    "unsolved_flagged": "samples had no solution, so they are flagged and not subtracted",
+    "unsolved_kept": "samples outside the uv cut had no solution, and are left as they were",
+    "stations_without_data": "station solutions had no data, and have weight 0",
+    "cells_without_data": "cells had no data at all",
+    "underdetermined": "cells had more unknowns than data",
+    "silent_clusters": "cluster solutions had no flux to fit, and have amplitude 0",
+    "set_clusters": "cluster solutions were below the horizon, and have amplitude 0",
+}
+
+
+@dataclass
+class IntervalResult:
+    """Solutions and statistics. A sample is one channel of one row; a cell is one channel block."""
+
+    gains: np.ndarray  # (block, station, cluster, 2, 2) complex128; NaN where there were no data
+    sweeps: np.ndarray  # (block,) int; 0 where nothing was solved
+    converged: np.ndarray  # (block,) bool
+    # Per station pair p < q, over the fitted parallel-hand visibilities: their number, and the
+    # sums of |V|^2 before and after subtraction. (station, station, 3) float64.
+    power: np.ndarray
+    counts: dict[str, int] = field(default_factory=dict)  # see COUNTS; only those above 0
+    seconds: dict[str, float] = field(default_factory=dict)  # wall time per stage
+    state: dict[str, np.ndarray] = field(default_factory=dict)  # what the next interval needs
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """A flat form that `numpy.savez` stores without pickling."""
+        arrays = {}
+        for part in fields(self):
+            value = getattr(self, part.name)
+            if isinstance(value, dict):
+                arrays |= {f"{part.name}.{key}": np.asarray(v) for key, v in value.items()}
+            else:
+                arrays[part.name] = value
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> IntervalResult:
+        result = cls(*(arrays[name] for name in ("gains", "sweeps", "converged", "power")))
+        for name, value in arrays.items():
+            part, _, key = name.partition(".")
+            if key:
+                getattr(result, part)[key] = value if part == "state" else value.item()
+        return result

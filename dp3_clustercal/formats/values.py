@@ -1,0 +1,68 @@
+"""Booleans, numbers and lists as DP3 spells them. Each parser raises ValueError with the cause."""
+
+import math
+import re
+
+MAX_NESTING = 8
+
+
+def unquote(text: str) -> str:
+    """Trim blanks and one pair of enclosing quotes."""
+    text = text.strip()
+    if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"":
+        return text[1:-1]
+    return text
+
+
+def parse_bool(text: str) -> bool:
+    """Like DP3, judge by the first letter."""
+    letter = text.strip()[:1].lower()
+    if letter and letter in "ty1fn0":
+        return letter in "ty1"
+    raise ValueError("expected true or false")
+
+
+def parse_int(text: str) -> int:
+    """Decimal or hexadecimal. Like DP3, read leading zeros as decimal and nothing as 0."""
+    text = text.strip() or "0"
+    if not re.fullmatch(r"[+-]?([0-9]{1,18}|0[xX][0-9a-fA-F]{1,15})", text):
+        raise ValueError("expected a whole number")
+    return int(text, 16 if "x" in text.lower() else 10)
+
+
+def parse_float(text: str) -> float:
+    try:
+        value = float(text.strip() or "0")
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise ValueError("expected a number")
+    return value
+
+
+def parse_list(text: str) -> list[str]:
+    """Split `[a, "b,c", [d,e]]` into its items. Inner lists stay text; a bare value is one item."""
+    text = text.strip()
+    if not text.startswith("["):
+        return [unquote(text)] if text else []
+    items, depth, start, quote = [], 0, 1, ""
+    for at, letter in enumerate(text):
+        if quote:
+            quote = "" if letter == quote else quote
+        elif letter in "'\"":
+            quote = letter
+        elif letter == "[":
+            depth += 1
+            if depth > MAX_NESTING:
+                raise ValueError(f"lists nest at most {MAX_NESTING} deep")
+        elif letter == "]":
+            depth -= 1
+            if depth == 0:
+                if at < len(text) - 1:
+                    raise ValueError("text follows the closing ]")
+                items.append(text[start:at])
+                return [unquote(item) for item in items] if text[1:at].strip() else []
+        elif letter == "," and depth == 1:
+            items.append(text[start:at])
+            start = at + 1
+    raise ValueError(f"a closing {quote or ']'} is missing")

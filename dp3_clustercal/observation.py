@@ -1,0 +1,51 @@
+"""The plain arrays that a host hands to the engine. docs/conventions.md defines the axes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+LIGHT_SPEED_M_S = 299792458.0
+
+LINEAR = ("XX", "XY", "YX", "YY")
+CIRCULAR = ("RR", "RL", "LR", "LL")
+
+
+@dataclass(frozen=True)
+class Observation:
+    """What is known about one spectral window before any visibility is read."""
+
+    station_names: tuple[str, ...]  # every row of the ANTENNA table, used or not
+    station_xyz_m: np.ndarray  # (station, 3), ITRF
+    used_stations: np.ndarray  # ascending indices of the stations that occur in a row
+    freq_hz: np.ndarray  # (chan,), in stored order: descending or uneven is fine
+    width_hz: np.ndarray  # (chan,), positive
+    correlations: tuple[str, ...]  # 1, 2 or 4 of LINEAR or of CIRCULAR, in stored order
+    slot_s: float  # length of a time slot
+    n_slots: int  # time slots of the whole run
+    rows_per_slot: int  # at most
+
+
+@dataclass
+class Interval:
+    """The rows of one solution interval, of one field and one spectral window.
+
+    Rows may come in any order, be missing, be autocorrelations or be stored as q-p. All arrays
+    are C-contiguous. The engine changes `data` and `flags` in place, and nothing else.
+    """
+
+    phase_centre_rad: tuple[float, float]  # RA, Dec, J2000
+    time_s: np.ndarray  # (row,) float64, as the TIME column; equal within a slot
+    antenna1: np.ndarray  # (row,) int32, index into Observation.station_names
+    antenna2: np.ndarray  # (row,) int32
+    uvw_m: np.ndarray  # (row, 3) float64
+    data: np.ndarray  # (row, chan, corr) complex64
+    flags: np.ndarray  # (row, chan, corr) bool, FLAG_ROW included
+    weights: np.ndarray  # (row, chan, corr) float32
+
+
+def channel_blocks(n_channels: int, nchan: int) -> np.ndarray:
+    """Edges of the channel blocks, (block + 1,), as DDECal cuts them. 0 means one block."""
+    count = max(1, n_channels // nchan) if nchan else 1
+    return np.arange(count + 1) * n_channels // count

@@ -1,0 +1,149 @@
+"""The step's keys, each declared once. The parser and the manual read the same fields."""
+
+from __future__ import annotations
+
+import difflib
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+from .errors import SettingsError
+from .formats.values import parse_bool, parse_float, parse_int, parse_list
+
+MODES = ("fulljones", "diagonal", "diagonalphase", "scalar", "scalarphase")
+CLUSTERINGS = ("hierarchical", "kmeans", "patches", "none")
+
+
+def _key(default: Any, parse: Callable[[str], Any], doc: str) -> Any:
+    return field(default=default, metadata={"parse": parse, "doc": doc})
+
+
+def _one_of(*choices: str) -> Callable[[str], str]:
+    def parse(text: str) -> str:
+        if text.lower() not in choices:
+            raise ValueError(f"expected one of {', '.join(choices)}")
+        return text.lower()
+
+    return parse
+
+
+def _at_least(least: int, parse: Callable[[str], Any]) -> Callable[[str], Any]:
+    def checked(text: str) -> Any:
+        if (value := parse(text)) < least:
+            raise ValueError(f"expected at least {least}")
+        return value
+
+    return checked
+
+
+def _or_auto(parse: Callable[[str], int]) -> Callable[[str], int | None]:
+    return lambda text: None if text.lower() == "auto" else parse(text)
+
+
+def _groups(text: str) -> tuple[tuple[str, ...], ...]:
+    return tuple(tuple(parse_list(group)) for group in parse_list(text))
+
+
+_count = _at_least(0, parse_int)
+_positive_count = _at_least(1, parse_int)
+_amount = _at_least(0, parse_float)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Validated keys. None stands for `auto`."""
+
+    # Files
+    sourcedb: str = _key("", str, "The sky model: a BBS text file, or SAGECal's sky file.")
+    clusterfile: str = _key("", str, "SAGECal's cluster file. Its clusters become the patches.")
+    h5parm: str = _key("", str, "The solutions to write. Default: `instrument.h5` inside the MS.")
+    skymodelout: str = _key(
+        "", str, "The model with our clusters as patches. For `x.h5`: `x.clusters.skymodel`."
+    )
+    # Clusters
+    clustering: str = _key(
+        "hierarchical",
+        _one_of(*CLUSTERINGS),
+        "`hierarchical`, `kmeans`, `patches` (the model's own) or `none` (one per source).",
+    )
+    nclusters: int | None = _key(
+        None, _or_auto(_positive_count), "Number of clusters. Unused with `patches` and `none`."
+    )
+    directions: tuple[tuple[str, ...], ...] = _key(
+        (), _groups, "Picks and groups patches, as in `[[CasA],[p1,p2*]]`. Implies `patches`."
+    )
+    # Solver
+    mode: str = _key("fulljones", _one_of(*MODES), ", ".join(f"`{mode}`" for mode in MODES) + ".")
+    solint: int | None = _key(None, _or_auto(_count), "Time slots per solution; 0 is all.")
+    nchan: int | None = _key(None, _or_auto(_count), "Channels per solution; 0 is all.")
+    maxiter: int = _key(50, _positive_count, "Most SAGE sweeps per solution.")
+    tolerance: float = _key(1e-5, _amount, "Stop below this relative change of the gains.")
+    detectstalling: bool = _key(
+        True, parse_bool, "Also stop once the gains change by far less than their noise."
+    )
+    propagatesolutions: bool = _key(
+        False, parse_bool, "Start each interval from the solutions of the one before."
+    )
+    uvlambdamin: float = _key(0.0, _amount, "Do not fit baselines shorter than this (wavelengths).")
+    uvlambdamax: float = _key(0.0, _amount, "Do not fit longer ones (wavelengths); 0 is no limit.")
+    uvmmin: float = _key(0.0, _amount, "Do not fit baselines shorter than this (metres).")
+    uvmmax: float = _key(0.0, _amount, "Do not fit longer ones (metres); 0 is no limit.")
+    # Output
+    subtract: bool = _key(True, parse_bool, "Subtract the corrupted clusters from the data.")
+    subtractagain: bool = _key(
+        False, parse_bool, "Subtract although the MS records that this model is already gone."
+    )
+    # Resources
+    memory: float = _key(
+        0.0, _amount, "Most memory to use (GB); 0 is 80% of what the cgroup or machine has."
+    )
+
+
+KEYS = {key.name: key for key in fields(Settings)}
+
+
+def unknown_key(name: str, known: Iterable[str], prefix: str = "") -> SettingsError:
+    """The error for a key that nobody reads, with the nearest real one."""
+    near = difflib.get_close_matches(name.lower(), list(known), n=1)
+    hint = f"Did you mean {prefix + near[0]!r}?" if near else "docs/keys.md lists the keys."
+    return SettingsError(f"Unknown key {prefix + name!r}. {hint}")
+
+
+def as_text(value: object) -> str:
+    """A Python value as a parset would spell it."""
+    if value is None:
+        return "auto"
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, list | tuple):
+        items = (f'"{v}"' if isinstance(v, str) and "," in v else as_text(v) for v in value)
+        return f"[{','.join(items)}]"
+    return str(value)
+
+
+def read_settings(given: Mapping[str, object], prefix: str = "") -> Settings:
+    """Validate keys, given as parset text or Python values. `prefix` is for messages only."""
+    values = {}
+    for name, value in given.items():
+        if name not in KEYS:
+            raise unknown_key(name, KEYS, prefix)
+        text = as_text(value).strip()
+        try:
+            values[name] = KEYS[name].metadata["parse"](text)
+        except ValueError as error:
+            raise SettingsError(f"{prefix}{name} = {text[:80]!r}: {error}.") from None
+    settings = Settings(**values)
+    if settings.directions or settings.clusterfile:
+        if settings.directions and values.get("clustering", "patches") != "patches":
+            raise SettingsError(
+                f"{prefix}directions picks patches, which contradicts "
+                f"{prefix}clustering = {settings.clustering}. Remove one of the two."
+            )
+        settings = replace(settings, clustering=values.get("clustering", "patches"))
+    for unit in ("uvlambda", "uvm"):
+        if 0 < getattr(settings, f"{unit}max") <= getattr(settings, f"{unit}min"):
+            raise SettingsError(f"{prefix}{unit}max must be above {prefix}{unit}min.")
+    return settings

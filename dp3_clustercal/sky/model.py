@@ -1,0 +1,130 @@
+"""A sky model as a table of arrays, one row per source."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from ..observation import LIGHT_SPEED_M_S
+
+
+@dataclass(frozen=True)
+class SkyModel:
+    """Every array has the sources on its first axis. Positions are J2000."""
+
+    name: np.ndarray  # object array of str
+    patch: np.ndarray  # object array of str; a source without a patch has its own name here
+    ra_rad: np.ndarray
+    dec_rad: np.ndarray
+    stokes_jy: np.ndarray  # (source, 4): I at reference_hz, and Q, U, V
+    reference_hz: np.ndarray  # 0 where the spectrum is flat
+    spectral_terms: np.ndarray  # (source, term), padded with zeros
+    logarithmic: np.ndarray  # bool: which spectral law
+    major_rad: np.ndarray  # FWHM; both axes are 0 for a point
+    minor_rad: np.ndarray
+    orientation_rad: np.ndarray  # of the major axis, from north through east
+    orientation_absolute: np.ndarray  # bool: north at the source, not at the phase centre
+    rotation_measure: np.ndarray  # rad/m^2; NaN where Q and U are constants
+    polarised_fraction: np.ndarray  # used with a rotation measure only
+    polarisation_angle_rad: np.ndarray  # at wavelength 0; likewise
+
+    @classmethod
+    def of(
+        cls, ra_rad: np.ndarray, dec_rad: np.ndarray, flux_jy: np.ndarray, **columns: np.ndarray
+    ) -> SkyModel:
+        """Unpolarised points with flat spectra, except where `columns` say otherwise."""
+        count = len(ra_rad)
+        names = columns.get("name", np.array([f"s{row}" for row in range(count)], object))
+        table = {column.name: np.zeros(count) for column in fields(cls)} | {
+            "name": names,
+            "patch": names,
+            "ra_rad": np.asarray(ra_rad, float),
+            "dec_rad": np.asarray(dec_rad, float),
+            "stokes_jy": np.outer(flux_jy, [1.0, 0, 0, 0]),
+            "spectral_terms": np.zeros((count, 0)),
+            "logarithmic": np.ones(count, bool),
+            "orientation_absolute": np.zeros(count, bool),
+            "rotation_measure": np.full(count, np.nan),
+        }
+        return cls(**table | columns)
+
+    def __len__(self) -> int:
+        return len(self.ra_rad)
+
+    def take(self, rows: np.ndarray | slice) -> SkyModel:
+        return SkyModel(**{c.name: getattr(self, c.name)[rows] for c in fields(self)})
+
+    @property
+    def unit_vectors(self) -> np.ndarray:
+        """(source, 3), with x towards RA 0 and z towards the pole."""
+        return unit_vectors(self.ra_rad, self.dec_rad)
+
+    @property
+    def extended(self) -> np.ndarray:
+        return (self.major_rad != 0) | (self.minor_rad != 0)
+
+    @property
+    def polarised(self) -> np.ndarray:
+        rotating = ~np.isnan(self.rotation_measure) & (self.polarised_fraction != 0)
+        return rotating | self.stokes_jy[:, 1:].any(axis=1)
+
+    def flux_at(self, freq_hz: np.ndarray) -> np.ndarray:
+        """Stokes I in Jy, (source, chan). With x = freq / reference:
+
+        logarithmic  I x^(c0 + c1 log10 x + c2 log10^2 x + ...)
+        ordinary     I + c0 (x - 1) + c1 (x - 1)^2 + ...
+        """
+        reference = self.reference_hz[:, None]
+        x = np.where(reference > 0, freq_hz / np.where(reference > 0, reference, 1), 1)
+        logarithmic = self.logarithmic[:, None]
+        variable = np.where(logarithmic, np.log10(x), x - 1)
+        series = np.zeros_like(x)
+        for term in self.spectral_terms.T[::-1]:
+            series = (series + term[:, None]) * variable
+        flux = self.stokes_jy[:, :1]
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.where(logarithmic, flux * 10**series, flux + series)
+
+    def stokes_at(self, freq_hz: np.ndarray) -> np.ndarray:
+        """I, Q, U and V in Jy, (source, chan, 4).
+
+        As in DP3, Q, U and V have no spectrum, except that with a rotation measure
+        Q + iU = p I(freq) exp(2i (angle + RM wavelength^2)).
+        """
+        stokes = np.repeat(self.stokes_jy[:, None], len(freq_hz), axis=1)
+        stokes[..., 0] = self.flux_at(freq_hz)
+        rows = ~np.isnan(self.rotation_measure)
+        angle = self.polarisation_angle_rad[rows, None] + np.outer(
+            self.rotation_measure[rows], (LIGHT_SPEED_M_S / freq_hz) ** 2
+        )
+        linear = self.polarised_fraction[rows, None] * stokes[rows, :, 0] * np.exp(2j * angle)
+        stokes[rows, :, 1], stokes[rows, :, 2] = linear.real, linear.imag
+        return stokes
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Sources grouped into the directions that are solved for.
+
+    `sky` holds just the sources that belong to a cluster. Its patches are those of the clustered
+    model on disk, and `patches` lists each cluster's, so that its H5parm name is `[a,b]`.
+    """
+
+    sky: SkyModel
+    label: np.ndarray  # (source,) index of each source's cluster
+    patches: tuple[tuple[str, ...], ...]  # per cluster
+    centre_rad: np.ndarray  # (cluster, 2): RA and Dec, weighted by absolute flux
+    subtract: np.ndarray  # (cluster,) bool; the others are solved for but stay in the data
+
+    def __len__(self) -> int:
+        return len(self.patches)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(f"[{','.join(group)}]" for group in self.patches)
+
+
+def unit_vectors(ra_rad: np.ndarray, dec_rad: np.ndarray) -> np.ndarray:
+    cos_dec = np.cos(dec_rad)
+    return np.stack([cos_dec * np.cos(ra_rad), cos_dec * np.sin(ra_rad), np.sin(dec_rad)], axis=-1)
