@@ -1,0 +1,133 @@
+"""The working arrays, and the passes over the samples that fill and empty them."""
+
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..predict.grid import Grid, Samples
+from ..predict.predictor import Predictor
+from ..simd.threads import Workers
+from ..solve import sums
+from ..solve.layout import Cells, Layout, Piece, make_cells, make_piece
+from ..solve.mstep import Ties
+from ..solve.sage import Sage
+from ..solve.screen import Rows
+from ..solve.subtract import Subtraction, subtract_piece
+from .plan import Route
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some cells of one interval, which are worked on together."""
+
+    phase_centre_rad: tuple[float, float]
+    grid: Grid
+    rows: Rows
+    samples: Samples
+    cell_start: np.ndarray  # (cell + 1,) into the samples
+
+    @classmethod
+    def of(
+        cls,
+        phase_centre_rad: tuple[float, float],
+        grid: Grid,
+        rows: Rows,
+        chan_edges: np.ndarray,
+        slot_edges: np.ndarray,
+    ) -> "Batch":
+        """The cells between these edges, numbered block * parts + part."""
+        slots = np.arange(slot_edges[0], slot_edges[-1])
+        blocks = [np.arange(*edges) for edges in zip(chan_edges, chan_edges[1:], strict=False)]
+        samples = Samples(
+            np.concatenate([np.repeat(slots, len(chans)) for chans in blocks]),
+            np.concatenate([np.tile(chans, len(slots)) for chans in blocks]),
+        )
+        sizes = np.outer(np.diff(chan_edges), np.diff(slot_edges))
+        return cls(phase_centre_rad, grid, rows, samples, np.append(0, np.cumsum(sizes)))
+
+
+class Stopwatch(Counter):
+    """Seconds per stage."""
+
+    @contextmanager
+    def __call__(self, stage: str) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self[stage] += time.perf_counter() - started
+
+
+class Bench:
+    """Arrays are made on first use and kept, since touching fresh memory is slow."""
+
+    def __init__(
+        self, predictor: Predictor, layout: Layout, route: Route, workers: Workers
+    ) -> None:
+        self.layout, self.route, self.clock = layout, route, Stopwatch()
+        self._predictor, self._workers = predictor, workers
+        self._scratch = sums.make_scratch(workers.threads, layout, route.on_sums)
+        self._piece = make_piece(layout, route.samples)
+        self._room = route.samples
+        self._cells = make_cells(layout, 0, route.on_sums)
+        self._held: tuple[Batch, int] | None = None  # whose model the piece holds
+
+    def summed(self, batch: Batch, ties: Ties) -> Sage:
+        """Predict the batch and sum it. Returns its solver."""
+        cells = self._cells_for(batch)
+        empty = np.diff(batch.cell_start) == 0
+        for array in (cells.totals, cells.correlation, cells.curvature, cells.gram):
+            array[empty] = 0
+        if not self.route.on_sums and len(batch.samples.slot) > self._room:
+            self._room = len(batch.samples.slot)  # repeated or crowded slots: more than planned
+            self._piece, self._held = make_piece(self.layout, self._room), None
+        for start in range(0, len(batch.samples.slot), self._room):
+            piece, samples = self._predicted(batch, start)
+            begun = batch.cell_start[:-1] < start
+            with self.clock("sums"):
+                self._workers.run(
+                    sums.add_sums,
+                    self._work(samples, 2 * cells.gram.shape[2]),
+                    *(cells, piece, self.layout, batch.rows, batch.grid, samples),
+                    *(begun, self._scratch),
+                )
+        return Sage(cells, piece, self.layout, ties, self._workers)
+
+    def subtract(self, batch: Batch, ties: Ties, gains: np.ndarray, how: Subtraction) -> None:
+        """Subtract with gains (cell, station, cluster, 2, 2), from the last piece backwards."""
+        cells = self._cells_for(batch)
+        with self.clock("subtract"):
+            Sage(cells, self._piece, self.layout, ties, self._workers).load(gains, to_subtract=True)
+        for start in reversed(range(0, len(batch.samples.slot), self._room)):
+            piece, samples = self._predicted(batch, start)
+            with self.clock("subtract"):
+                self._workers.run(
+                    subtract_piece,
+                    self._work(samples, 0),
+                    *(cells, piece, self.layout, batch.rows, batch.grid, samples, how),
+                )
+
+    def release(self) -> None:
+        """Let go of the last interval's arrays."""
+        self._held = None
+
+    def _cells_for(self, batch: Batch) -> Cells:
+        count = len(batch.cell_start) - 1
+        if count > len(self._cells.gains):
+            self._cells = make_cells(self.layout, count, self.route.on_sums)
+        return Cells(*(array[:count] for array in self._cells))
+
+    def _predicted(self, batch: Batch, start: int) -> tuple[Piece, Samples]:
+        samples = batch.samples.between(start, start + self._room)
+        if self._held is None or self._held[0] is not batch or self._held[1] != start:
+            with self.clock("predict"):
+                self._predictor.fill(self._piece.model, batch.phase_centre_rad, batch.grid, samples)
+            self._held = (batch, start)
+        cell_start = np.clip(batch.cell_start - start, 0, len(samples.slot))
+        return self._piece._replace(cell_start=cell_start), samples
+
+    def _work(self, samples: Samples, extra: int) -> float:
+        n_tiles, components = self._piece.model.shape[:2]
+        return n_tiles * len(samples.slot) * (500 + components * (16 + extra))

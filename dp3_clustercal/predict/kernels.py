@@ -1,0 +1,203 @@
+"""The predict kernel: m_pq = sum over terms of amplitude * envelope * exp(+2 pi i uvw_pq . s).
+
+The lanes of a vector are samples. The phase splits into a factor per station, so the points of a
+component are one Hermitian rank-k update. What does not split (a Gaussian's envelope, smearing,
+UVW that do not close) is done baseline by baseline. The result is transposed on the way out,
+because the solver wants baselines in the lanes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..simd.blocks import rank_update, transpose_tiles
+from ..simd.functions import abs_sinc, cis, half_to_the, single
+from ..simd.jit import inline, kernel, routine
+from ..simd.machine import LANES, padded, zeros
+from ..simd.threads import take
+from ..simd.vectors import conj, fma, load, splat, store
+from .grid import Grid, Samples
+from .terms import Geometry, Terms
+
+TERMS_AT_ONCE = 40  # their station factors stay in the second-level cache
+
+
+class Scratch(NamedTuple):
+    """Tiles of samples. Every array but `picks` has the threads on its first axis."""
+
+    station_uvw: np.ndarray  # (station, 3) float64, wavelengths
+    exact_uvw: np.ndarray  # (baseline, 3) float64, wavelengths
+    uvw: np.ndarray  # (baseline, 3) the same in float32
+    relative_width: np.ndarray  # (1,)
+    amplitude: np.ndarray  # (term,)
+    left: np.ndarray  # (term, station) the factor of a baseline's first station
+    right: np.ndarray  # (term, station) the conjugate of that of its second
+    sums: np.ndarray  # (station, station)
+    picks: np.ndarray  # (baseline,) the tile of `sums` that each baseline has
+
+
+def make_scratch(threads: int, grid: Grid) -> Scratch:
+    stations, baselines = padded(grid.station_uvw_m.shape[1]), len(grid.station1)
+    return Scratch(
+        zeros(threads, stations, 3, LANES, dtype=np.float64),
+        zeros(threads, baselines, 3, LANES, dtype=np.float64),
+        zeros(threads, baselines, 3, LANES),
+        zeros(threads, 1, LANES),
+        zeros(threads, TERMS_AT_ONCE, 2, LANES),
+        zeros(threads, TERMS_AT_ONCE, stations, 2, LANES),
+        zeros(threads, TERMS_AT_ONCE, stations, 2, LANES),
+        zeros(threads, stations, stations, 2, LANES),
+        grid.station1 * stations + grid.station2,
+    )
+
+
+def scratch_bytes(stations: int) -> int:
+    """Per thread."""
+    size = padded(stations)
+    return (18 * size**2 + 8 * size**2 + 16 * size * TERMS_AT_ONCE) * LANES
+
+
+@kernel
+def predict_components(
+    thread: int,
+    ticket: np.ndarray,
+    model: np.ndarray,
+    samples: Samples,
+    grid: Grid,
+    terms: Terms,
+    geometry: Geometry,
+    scratch: Scratch,
+) -> None:
+    """Fill `model`, tiles of baselines (tile, component, sample), for the given samples."""
+    n_tiles, components, room = model.shape[:3]
+    jobs = (len(samples.slot) + LANES - 1) // LANES * components
+    placed, closes = -1, True
+    job = take(ticket)
+    while job < jobs:
+        start, component = job // components * LANES, job % components
+        if start != placed:
+            placed, closes = start, _place(scratch, thread, samples, start, grid, geometry)
+        first, stop = terms.first[component], terms.first[component + 1]
+        split = terms.first_extended[component] if closes and not geometry.smeared else first
+        sums, stations = scratch.sums[thread], grid.station_uvw_m.shape[1]
+        left, right = scratch.left[thread], scratch.right[thread]
+        if split == first:
+            rank_update(sums, left, right, 0, stations, False)
+        term = first
+        while term < stop:
+            count = min(TERMS_AT_ONCE, (split if term < split else stop) - term)
+            _factors(scratch, thread, samples, start, terms, term, count, geometry, stations)
+            sources = terms.source[term : term + count]
+            if term < split:
+                rank_update(sums, left, right, count, stations, term > first)
+            else:
+                _add_by_baseline(scratch, thread, grid, sources, geometry, closes)
+            term += count
+        for tile in range(n_tiles):
+            at = (tile * components + component) * room + start
+            transpose_tiles(model, at, sums, scratch.picks, tile * LANES)
+        job = take(ticket)
+
+
+@routine
+def _place(
+    scratch: Scratch, thread: int, samples: Samples, start: int, grid: Grid, geometry: Geometry
+) -> bool:
+    """Work out the UVW of one tile of samples. Tells whether they close over the stations."""
+    station_uvw, exact = scratch.station_uvw[thread], scratch.exact_uvw[thread]
+    closes = True
+    for lane in range(LANES):
+        sample = min(start + lane, len(samples.slot) - 1)
+        slot, chan = samples.slot[sample], samples.chan[sample]
+        closes &= grid.misclosure_m[slot] <= geometry.closure_m
+        scratch.relative_width[thread, 0, lane] = geometry.relative_width[chan]
+        for p in range(grid.station_uvw_m.shape[1]):
+            for axis in range(3):
+                station_uvw[p, axis, lane] = (
+                    grid.station_uvw_m[slot, p, axis] * grid.per_metre[chan]
+                )
+    for b in range(len(grid.station1)):
+        p, q = grid.station1[b], grid.station2[b]
+        for axis in range(3):
+            if closes:
+                uvw = load(station_uvw, (q, axis)) - load(station_uvw, (p, axis))
+            else:
+                for lane in range(LANES):
+                    sample = min(start + lane, len(samples.slot) - 1)
+                    row = grid.row[samples.slot[sample], b]
+                    scale = 0.0 if row < 0 else grid.per_metre[samples.chan[sample]]
+                    scale *= -1 if grid.swapped[row] else 1
+                    exact[b, axis, lane] = scale * grid.uvw_m[max(row, 0), axis] if scale else 0.0
+                uvw = load(exact, (b, axis))
+            store(scratch.uvw, (thread, b, axis), single(uvw))
+    return closes
+
+
+@inline
+def _project(uvw: np.ndarray, at: int, vector: np.ndarray) -> np.ndarray:
+    u, v, w = load(uvw, (at, 0)), load(uvw, (at, 1)), load(uvw, (at, 2))
+    return u * vector[0] + v * vector[1] + w * vector[2]
+
+
+@routine
+def _factors(
+    scratch: Scratch,
+    thread: int,
+    samples: Samples,
+    start: int,
+    terms: Terms,
+    first: int,
+    count: int,
+    geometry: Geometry,
+    stations: int,
+) -> None:
+    """Fill `amplitude`, `left` and `right` for `count` terms."""
+    amplitude = scratch.amplitude[thread]
+    for lane in range(LANES):
+        chan = samples.chan[min(start + lane, len(samples.chan) - 1)]
+        for t in range(count):
+            amplitude[t, 0, lane] = terms.amplitude_jy[first + t, chan].real
+            amplitude[t, 1, lane] = terms.amplitude_jy[first + t, chan].imag
+    station_uvw, left, right = (
+        scratch.station_uvw[thread],
+        scratch.left[thread],
+        scratch.right[thread],
+    )
+    for t in range(count):
+        direction = geometry.direction[terms.source[first + t]]
+        backwards = (-direction[0], -direction[1], -direction[2])
+        flux = load(amplitude, (t,))
+        for p in range(stations):
+            phasor = cis(_project(station_uvw, p, backwards))
+            store(right, (t, p), phasor)
+            store(left, (t, p), flux * phasor)
+
+
+@routine
+def _add_by_baseline(
+    scratch: Scratch, thread: int, grid: Grid, sources: np.ndarray, geometry: Geometry, closes: bool
+) -> None:
+    """Add the terms whose factors are in `scratch` to its sums, each with its own envelope."""
+    uvw, sums = scratch.uvw[thread], scratch.sums[thread]
+    left, right = scratch.left[thread], scratch.right[thread]
+    for b in range(len(grid.station1)):
+        p, q = grid.station1[b], grid.station2[b]
+        if p == q:
+            break
+        total = splat(0j)
+        for t in range(len(sources)):
+            source = sources[t]
+            x = _project(uvw, b, geometry.axes[source, 0])
+            y = _project(uvw, b, geometry.axes[source, 1])
+            envelope = half_to_the(x * x + y * y)
+            if geometry.smeared:
+                turns = _project(uvw, b, geometry.direction[source])
+                envelope *= abs_sinc(turns * load(scratch.relative_width, (thread, 0)))
+                envelope *= abs_sinc(_project(uvw, b, geometry.drift[source]))
+            if closes:
+                fringe = load(left, (t, p)) * conj(load(right, (t, q)))
+            else:
+                phasor = cis(_project(scratch.exact_uvw[thread], b, geometry.direction[source]))
+                fringe = load(scratch.amplitude, (thread, t)) * phasor
+            total = fma(total, envelope, fringe)
+        store(sums, (p, q), load(sums, (p, q)) + total)

@@ -1,0 +1,122 @@
+"""The sky as the predict kernel sees it.
+
+A *component* is one complex number per baseline and sample. An unpolarised cluster has one, its
+coherency being that number times the identity. A polarised cluster has one per matrix element.
+A component is a sum of *terms*, one for each source that adds to it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import SkyModelError
+from ..observation import CIRCULAR, Observation
+from ..sky.model import Clusters, SkyModel
+
+# The elements of a 2 x 2 matrix in the order used throughout: the parallel hands first.
+ELEMENT_ROW = (0, 1, 0, 1)
+ELEMENT_COLUMN = (0, 1, 1, 0)
+
+# Each element as a sum over I, Q, U and V.
+LINEAR_FEEDS = np.array([[1, 1, 0, 0], [1, -1, 0, 0], [0, 0, 1, 1j], [0, 0, 1, -1j]])
+CIRCULAR_FEEDS = np.array([[1, 0, 0, 1], [1, 0, 0, -1], [0, 1, 1j, 0], [0, 1, -1j, 0]])
+
+SIDEREAL_DAY_S = 86164.0905
+SOURCES_AT_ONCE = 4096  # bounds the float64 temporaries
+
+
+class Terms(NamedTuple):
+    source: np.ndarray  # (term,)
+    amplitude_jy: np.ndarray  # (term, chan) complex64
+    first: np.ndarray  # (component + 1,) each component's first term
+    first_extended: np.ndarray  # (component,) its points come before this term, Gaussians after
+
+
+class Geometry(NamedTuple):
+    """Per source, for one phase centre. Each vector is to be dotted with UVW in wavelengths."""
+
+    direction: np.ndarray  # (source, 3) l, m, n - 1: gives the phase in turns
+    axes: np.ndarray  # (source, 2, 3) give x and y of the Gaussian's envelope 2^-(x^2 + y^2)
+    drift: np.ndarray  # (source, 3) gives the change of phase within a slot; 0 without smearing
+    relative_width: np.ndarray  # (chan,) width / frequency; 0 without smearing
+    smeared: bool
+    closure_m: float  # UVW that close better than this may be split over the stations
+
+
+def components_of(clusters: Clusters, elements: int) -> np.ndarray:
+    """The component behind each matrix element, (cluster, 4); -1 where the element is zero.
+
+    `elements` is 2 where the data have no cross hands, else 4.
+    """
+    polarised = np.bincount(clusters.label, clusters.sky.polarised, len(clusters)) > 0
+    width = np.where(polarised, elements, 1)
+    first = np.cumsum(width) - width
+    table = first[:, None] + np.arange(4) * polarised[:, None]
+    return np.where(np.arange(4) < np.maximum(width, 2)[:, None], table, -1)
+
+
+def make_terms(clusters: Clusters, components: np.ndarray, observation: Observation) -> Terms:
+    sky = clusters.sky
+    adds = components[clusters.label] >= 0
+    adds[:, 1] &= (components[:, 1] != components[:, 0])[clusters.label]
+    adds[:, 2:] &= sky.polarised[:, None]
+    source, element = np.nonzero(adds)
+    key = 2 * components[clusters.label[source], element] + sky.extended[source]
+    order = np.argsort(key, kind="stable")
+    source, element = source[order], element[order]
+    edges = np.searchsorted(key[order], np.arange(2 * components.max() + 3))
+
+    feeds = CIRCULAR_FEEDS if observation.correlations[0] in CIRCULAR else LINEAR_FEEDS
+    amplitude = np.empty((len(source), len(observation.freq_hz)), np.complex64)
+    for start in range(0, len(source), SOURCES_AT_ONCE):
+        some = slice(start, start + SOURCES_AT_ONCE)
+        stokes = sky.take(source[some]).stokes_at(observation.freq_hz)
+        if (absurd := ~(abs(stokes) < 1e15).all(axis=(1, 2))).any():
+            raise SkyModelError(
+                f"Source {sky.name[source[some][absurd][0]]!r} has no usable flux at the observed "
+                "frequencies. Check its spectral terms and its reference frequency."
+            )
+        amplitude[some] = np.einsum("tfs,ts->tf", stokes, feeds[element[some]])
+    return Terms(source.copy(), amplitude, edges[::2].copy(), edges[1::2].copy())
+
+
+def frames(ra_rad: np.ndarray, dec_rad: np.ndarray) -> np.ndarray:
+    """The unit vectors east, north and outward at each position, (..., 3, 3)."""
+    sin_ra, cos_ra, sin_dec, cos_dec = (f(x) for x in (ra_rad, dec_rad) for f in (np.sin, np.cos))
+    rows = [
+        [-sin_ra, cos_ra, 0 * sin_ra],
+        [-sin_dec * cos_ra, -sin_dec * sin_ra, cos_dec],
+        [cos_dec * cos_ra, cos_dec * sin_ra, sin_dec],
+    ]
+    return np.moveaxis(np.array(rows), (0, 1), (-2, -1))
+
+
+def make_geometry(
+    sky: SkyModel,
+    observation: Observation,
+    phase_centre_rad: tuple[float, float],
+    time_smearing: bool = False,
+    freq_smearing: bool = False,
+) -> Geometry:
+    centre = frames(*np.array(phase_centre_rad))
+    local = frames(sky.ra_rad, sky.dec_rad) @ centre.T
+    direction = local[:, 2] - [0, 0, 1]
+
+    local[~sky.orientation_absolute] = np.eye(3)
+    east, north = local[:, 0], local[:, 1]
+    sin, cos = np.sin(sky.orientation_rad)[:, None], np.cos(sky.orientation_rad)[:, None]
+    major = sky.major_rad[:, None] * (east * sin + north * cos)
+    minor = sky.minor_rad[:, None] * (east * cos - north * sin)
+    axes = np.pi / (2 * np.log(2)) * np.stack([major, minor], axis=1)
+
+    spin = 2 * np.pi * observation.slot_s / SIDEREAL_DAY_S * centre[:, 2]
+    # Splitting UVW over the stations may cost a phase error of a few microradians.
+    radians_per_metre = 2 * np.pi * observation.freq_hz.max() / 3e8 * abs(direction).sum(1).max()
+    return Geometry(
+        direction,
+        axes.astype(np.float32),
+        (np.cross(spin, direction) * time_smearing).astype(np.float32, order="C"),
+        (observation.width_hz / observation.freq_hz * freq_smearing).astype(np.float32),
+        bool(time_smearing or freq_smearing),
+        float(5e-6 / max(radians_per_metre, 1e-12)),
+    )

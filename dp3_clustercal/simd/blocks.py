@@ -1,0 +1,111 @@
+"""The two operations that fill all registers: a Hermitian rank-k update and a transposition."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from .jit import routine
+from .machine import BLOCK_COLUMNS, BLOCK_ROWS, LANES
+from .vectors import REALS, add_product, shuffle
+
+
+class _Tiles:
+    """Generates the addresses in an array (row, column, 2, LANES)."""
+
+    def __init__(self, context: Any, builder: Any, kind: Any, value: Any) -> None:
+        array = context.make_array(kind)(context, builder, value)
+        self.builder = builder
+        self.data = builder.bitcast(array.data, REALS.register.as_pointer())
+        self.columns = builder.extract_value(array.shape, 1)
+
+    def at(self, row: Any, column: Any, down: int = 0, right: int = 0) -> list:
+        """Pointers to both parts of the tile [row + down, column + right]."""
+        builder, number = self.builder, row.type
+        tile = builder.add(builder.mul(builder.add(row, number(down)), self.columns), column)
+        first = builder.gep(self.data, [builder.mul(tile, number(2))])
+        return [builder.gep(first, [number(2 * right + part)]) for part in range(2)]
+
+    def load(self, row: Any, column: Any, right: int) -> list:
+        return [self.builder.load(at, align=4) for at in self.at(row, column, right=right)]
+
+
+@intrinsic
+def _update_block(
+    _: Any, out: Any, left: Any, right: Any, count: Any, p: Any, q: Any, add: Any
+) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        out, left, right = (
+            _Tiles(context, builder, signature.args[n], values[n]) for n in range(3)
+        )
+        count, p, q, add = values[3:]
+        block = list(itertools.product(range(BLOCK_ROWS), range(BLOCK_COLUMNS)))
+        zero = REALS.register(None)
+        sums = {at: [cgutils.alloca_once_value(builder, zero) for _ in range(2)] for at in block}
+        with builder.if_then(add):
+            for at in block:
+                for source, target in zip(out.at(p, q, *at), sums[at], strict=True):
+                    builder.store(builder.load(source, align=4), target)
+        with cgutils.for_range(builder, count) as loop:
+            columns = [right.load(loop.index, q, j) for j in range(BLOCK_COLUMNS)]
+            for i in range(BLOCK_ROWS):
+                row = left.load(loop.index, p, i)
+                for j, (re, im) in enumerate(columns):
+                    total = [builder.load(part) for part in sums[i, j]]
+                    total = add_product(builder, total, row, [re, builder.fneg(im)])
+                    for part, target in zip(total, sums[i, j], strict=True):
+                        builder.store(part, target)
+        for at in block:
+            for source, target in zip(sums[at], out.at(p, q, *at), strict=True):
+                builder.store(builder.load(source), target, align=4)
+
+    return types.none(out, left, right, types.intp, types.intp, types.intp, types.boolean), generate
+
+
+@routine
+def rank_update(
+    out: np.ndarray, left: np.ndarray, right: np.ndarray, count: int, size: int, add: bool
+) -> None:
+    """out[p, q] (+)= sum over t < count of left[t, p] conj(right[t, q]), for p < q < size.
+
+    out         : tiles (padded(size), padded(size)). Other entries get meaningless values.
+    left, right : tiles (term, padded(size)).
+    """
+    for p in range(0, size - 1, BLOCK_ROWS):
+        for q in range(p + 1, size, BLOCK_COLUMNS):
+            _update_block(out, left, right, count, p, q, add)
+
+
+@intrinsic
+def transpose_tiles(_: Any, target: Any, first: Any, source: Any, picks: Any, start: Any) -> Any:
+    """Tile first + s of `target` gets, in lane b, lane s of tile picks[start + b] of `source`.
+
+    Tiles are numbered through the whole array. The stores bypass the cache, since the target is
+    far larger than that.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        target, source = (_Tiles(context, builder, signature.args[n], values[n]) for n in (0, 2))
+        picks = context.make_array(signature.args[3])(context, builder, values[3]).data
+        number = values[1].type
+        picked = [builder.gep(picks, [builder.add(values[4], number(b))]) for b in range(LANES)]
+        pointers = [source.at(number(0), builder.load(pick)) for pick in picked]
+        half = LANES // 2
+        weave = [lane // 2 + lane % 2 * LANES for lane in range(LANES)]
+        streaming = builder.module.add_metadata([cgutils.int32_t(1)])
+        for part in range(2):
+            rows = [builder.load(pair[part], align=4) for pair in pointers]
+            for _ in range(LANES.bit_length() - 1):  # log2(LANES) perfect shuffles
+                rows = [
+                    shuffle(builder, rows[n], rows[n + half], [lane + upper for lane in weave])
+                    for n in range(half)
+                    for upper in (0, half)
+                ]
+            for s, row in enumerate(rows):
+                at = target.at(number(0), values[1], right=s)[part]
+                builder.store(row, at, align=4 * LANES).set_metadata("nontemporal", streaming)
+
+    return types.none(target, types.intp, source, picks, types.intp), generate

@@ -1,0 +1,89 @@
+"""Elementary functions on vectors, good to float32 rounding."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
+
+from .machine import LANES
+from .vectors import COMPLEXES, REALS, Parts, add_product, call_llvm, emit
+
+
+def _series(function: Callable[..., np.ndarray], degree: int, low: float, high: float) -> list:
+    """Coefficients, lowest first, of the Chebyshev interpolant on [low, high]."""
+    fit = np.polynomial.Chebyshev.interpolate(function, degree, [low, high])
+    return list(fit.convert(kind=np.polynomial.Polynomial).coef)
+
+
+def _constant(like: Any, value: float) -> Any:
+    return like.type([like.type.element(value)] * LANES)
+
+
+def _horner(builder: Any, x: Any, coefficients: list) -> Any:
+    total = _constant(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        (total,) = add_product(builder, [_constant(x, coefficient)], [total], [x])
+    return total
+
+
+def _cis(builder: Any, turns: Parts) -> Parts:
+    # Whole turns go at the argument's own precision. The rest, |x| <= 1/2, is fine in float32.
+    x = builder.fsub(turns[0], call_llvm(builder, "rint", turns[0]))
+    if x.type != REALS.register:
+        x = builder.fptrunc(x, REALS.register)
+    square = builder.fmul(x, x)
+    cos = _series(lambda y: np.cos(2 * np.pi * np.sqrt(y)), 6, 0, 0.25)
+    sin = _series(lambda y: 2 * np.pi * np.sinc(2 * np.sqrt(y)), 6, 0, 0.25)
+    return [_horner(builder, square, cos), builder.fmul(x, _horner(builder, square, sin))]
+
+
+@intrinsic
+def cis(_: Any, turns: Any) -> Any:
+    """exp(2 pi i turns)."""
+    return COMPLEXES(turns), emit(_cis)
+
+
+@intrinsic
+def abs_sinc(_: Any, x: Any) -> Any:
+    """|sin(pi x) / (pi x)|."""
+
+    def build(builder: Any, x: Parts) -> Parts:
+        size = builder.fadd(call_llvm(builder, "fabs", x[0]), _constant(x[0], 1e-20))
+        _, sin = _cis(builder, [builder.fmul(size, _constant(size, 0.5))])
+        angle = builder.fmul(size, _constant(size, math.pi))
+        return [builder.fdiv(call_llvm(builder, "fabs", sin), angle)]
+
+    return REALS(x), emit(build)
+
+
+@intrinsic
+def half_to_the(_: Any, power: Any) -> Any:
+    """2^-power for power >= 0. It levels off at 2^-40, before products become denormal and slow."""
+
+    def build(builder: Any, power: Parts) -> Parts:
+        x, cap = power[0], _constant(power[0], 40)
+        x = builder.select(builder.fcmp_ordered("<", x, cap), x, cap)
+        # Adding 1.5 * 2^23 rounds to a whole number and leaves it in the lowest bits.
+        shift = _constant(x, 1.5 * 2**23)
+        shifted = builder.fadd(x, shift)
+        fraction = builder.fsub(x, builder.fsub(shifted, shift))
+        value = _horner(builder, fraction, _series(lambda y: 0.5**y, 5, -0.5, 0.5))
+        bits = ir.VectorType(ir.IntType(32), LANES)
+        exponent = builder.shl(builder.bitcast(shifted, bits), bits([23] * LANES))
+        return [builder.bitcast(builder.sub(builder.bitcast(value, bits), exponent), x.type)]
+
+    return REALS(power), emit(build)
+
+
+@intrinsic
+def root(_: Any, x: Any) -> Any:
+    return REALS(x), emit(lambda builder, x: [call_llvm(builder, "sqrt", x[0])])
+
+
+@intrinsic
+def single(_: Any, x: Any) -> Any:
+    """Round doubles to float32."""
+    return REALS(x), emit(lambda builder, x: [builder.fptrunc(x[0], REALS.register)])

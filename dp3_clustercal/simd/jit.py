@@ -1,0 +1,107 @@
+"""How kernels are compiled and cached.
+
+numba's own cache notices a change only in the file of the kernel itself, and sits beside the
+source, which containers make read-only. So the cache is a folder named after all kernel sources
+and the processor, in the first place that can be written.
+"""
+
+import fcntl
+import functools
+import hashlib
+import logging
+import os
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.core import config
+
+from .machine import FEATURES
+
+log = logging.getLogger(__name__)
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+PACKAGE = Path(__file__).resolve().parent.parent
+KERNEL_FOLDERS = ("simd", "predict", "solve")
+
+# Kernels allocate nothing, so they can do without reference counts, which threads fight over.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def routine(function: Function) -> Function:
+    """A function that only kernels call."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def inline(function: Function) -> Function:
+    """A routine that is called too often to pay for a call."""
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+@functools.cache
+def cache_folder() -> Path:
+    digest = hashlib.sha256(f"{numba.__version__} {sys.version} {FEATURES} {PACKAGE}".encode())
+    for path in sorted(p for folder in KERNEL_FOLDERS for p in (PACKAGE / folder).glob("*.py")):
+        digest.update(path.read_bytes() + str(path.stat().st_mtime).encode())
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    places = [
+        os.environ.get("CLUSTERCAL_CACHE"),
+        os.path.join(home, "dp3_clustercal"),
+        os.path.join(tempfile.gettempdir(), f"dp3_clustercal-{os.getuid()}"),
+    ]
+    for place in map(Path, filter(None, places)):
+        folder = place / digest.hexdigest()[:16]
+        try:
+            place.mkdir(0o700, parents=True, exist_ok=True)
+            if place.stat().st_uid == os.getuid():  # cached code runs with our rights
+                folder.mkdir(exist_ok=True)
+                tempfile.TemporaryFile(dir=folder).close()
+                return folder
+        except OSError:
+            continue
+    return Path(tempfile.mkdtemp(prefix="dp3_clustercal-"))
+
+
+@functools.cache
+def _announce() -> None:
+    log.info("Compiling the kernels for this processor, once, into %s", cache_folder())
+
+
+class kernel:  # noqa: N801
+    """A function that Python calls. Of many jobs that start together, only one compiles it."""
+
+    _first_use = threading.Lock()
+
+    def __init__(self, function: Callable[..., None]) -> None:
+        functools.update_wrapper(self, function)
+        self._function = function
+        self._entry: Callable[..., None] | None = None
+        self.compiled = numba.njit(**_OPTIONS)(function)
+
+    def __call__(self, *arguments: Any) -> None:
+        if self._entry is None:
+            with self._first_use:
+                self._entry = self._entry or self._prepare(arguments)
+        self._entry(*arguments)
+
+    def _prepare(self, arguments: tuple) -> Callable[..., None]:
+        folder = cache_folder()
+        theirs = config.CACHE_DIR  # type: ignore[attr-defined]
+        config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
+        try:
+            self.compiled.enable_caching()
+        finally:
+            config.CACHE_DIR = theirs  # type: ignore[attr-defined]
+        signature = tuple(map(numba.typeof, arguments))
+        done = folder / f"{self._function.__name__}.done"
+        if not done.exists():
+            _announce()
+            with open(folder / "lock", "w") as lock:
+                fcntl.flock(lock, fcntl.LOCK_EX)
+                self.compiled.compile(signature)
+                done.touch()
+        return self.compiled

@@ -1,0 +1,37 @@
+"""The vector width of this processor, and arrays that suit it."""
+
+import math
+
+import numpy as np
+from numba.core import codegen, config
+from numpy.typing import DTypeLike
+
+FEATURES: str = getattr(config, "CPU_FEATURES", None) or codegen.get_host_cpu_features()
+
+# Floats per register, and the largest block of complex sums that the registers hold.
+if "+avx512f" in FEATURES.split(","):
+    LANES, BLOCK_ROWS, BLOCK_COLUMNS = 16, 4, 3
+elif "+avx2" in FEATURES.split(","):
+    LANES, BLOCK_ROWS, BLOCK_COLUMNS = 8, 2, 2
+else:
+    LANES, BLOCK_ROWS, BLOCK_COLUMNS = 4, 2, 2
+
+CACHE_LINE = 64
+
+
+def tiles(count: int) -> int:
+    """Vectors needed for `count` values."""
+    return -(-count // LANES)
+
+
+def padded(count: int) -> int:
+    """An axis length with room for a last block. It is odd, so rows do not share cache sets."""
+    return (count + BLOCK_ROWS) | 1
+
+
+def zeros(*shape: int, dtype: DTypeLike = np.float32) -> np.ndarray:
+    """An array that starts on a cache line."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % CACHE_LINE
+    return raw[start : start + size].view(dtype).reshape(shape)

@@ -1,0 +1,114 @@
+"""Deciding which samples take part in the fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..observation import Interval
+from ..predict.grid import Grid
+from ..settings import Settings
+from ..simd.jit import kernel
+from ..simd.threads import Workers, take
+
+FITTED, FLAGGED, OUTSIDE, DEAD, WEIGHTLESS, INVALID = range(6)
+
+LARGEST = 1e15  # the square of a visibility must fit in float32, with room for sums
+LARGEST_WEIGHT = 3e38
+ROWS_AT_ONCE = 128
+
+
+class Rows(NamedTuple):
+    data: np.ndarray  # (row, chan, corr)
+    flags: np.ndarray
+    weights: np.ndarray
+    state: np.ndarray  # (row, chan) uint8: FITTED, or why not
+    emphasis: np.ndarray  # (row, chan) float32, a factor on the weights; or empty
+    weight_unit: float  # a factor on all weights that keeps the sums in the range of float32
+
+
+class Screening(NamedTuple):
+    rows: Rows
+    counts: np.ndarray  # samples in each state
+    equal_weights: bool  # in every fitted sample, all correlations have the same weight
+
+
+def unscreened(interval: Interval) -> Rows:
+    state = np.full(interval.data.shape[:2], FLAGGED, np.uint8)
+    return Rows(
+        interval.data, interval.flags, interval.weights, state, np.zeros((0, 0), np.float32), 1.0
+    )
+
+
+def screen(
+    interval: Interval, grid: Grid, settings: Settings, workers: Workers, set_flags: bool
+) -> Screening:
+    """Like DP3's reader, this rejects a sample if any of its correlations is flagged."""
+    rows = unscreened(interval)
+    cuts = np.array(
+        [
+            [settings.uvmmin, settings.uvmmax or np.inf],
+            [settings.uvlambdamin, settings.uvlambdamax or np.inf],
+        ]
+    )
+    crossed = interval.antenna1 != interval.antenna2
+    counts = np.zeros((workers.threads, 16), np.int64)  # wide, so that threads share no cache line
+    extremes = np.zeros((workers.threads, 2))
+    workers.run(_screen, rows.data.size, rows, grid, crossed, cuts, set_flags, counts, extremes)
+    heaviest, unequal = extremes.max(axis=0)
+    unit = 2.0 ** -np.frexp(heaviest)[1]
+    return Screening(rows._replace(weight_unit=float(unit)), counts.sum(axis=0), not unequal)
+
+
+@kernel
+def _screen(
+    thread: int,
+    ticket: np.ndarray,
+    rows: Rows,
+    grid: Grid,
+    crossed: np.ndarray,
+    cuts: np.ndarray,
+    set_flags: bool,
+    counts: np.ndarray,
+    extremes: np.ndarray,
+) -> None:
+    n_rows, channels, correlations = rows.data.shape
+    heaviest, unequal = np.float32(0), False
+    first = take(ticket) * ROWS_AT_ONCE
+    while first < n_rows:
+        for row in range(first, min(first + ROWS_AT_ONCE, n_rows)):
+            u, v, w = grid.uvw_m[row, 0], grid.uvw_m[row, 1], grid.uvw_m[row, 2]
+            length_m = np.sqrt(u * u + v * v)
+            placed = abs(length_m + w) < np.inf
+            inside = crossed[row] and cuts[0, 0] <= length_m <= cuts[0, 1]
+            for chan in range(channels):
+                flagged, invalid, alive, differs, top = False, False, False, False, np.float32(0)
+                for corr in range(correlations):
+                    value, weight = rows.data[row, chan, corr], rows.weights[row, chan, corr]
+                    flag, size = rows.flags[row, chan, corr], abs(value.real) + abs(value.imag)
+                    flagged |= flag
+                    invalid |= not (flag | (placed & (size < LARGEST)))
+                    alive |= size != 0
+                    differs |= weight != rows.weights[row, chan, 0]
+                    top = weight if (top < weight) & (weight < LARGEST_WEIGHT) else top
+                length = length_m * grid.per_metre[chan]
+                if invalid:
+                    state = INVALID
+                    for corr in range(correlations * set_flags):
+                        rows.flags[row, chan, corr] = True
+                elif flagged:
+                    state = FLAGGED
+                elif not (inside and cuts[1, 0] <= length <= cuts[1, 1]):
+                    state = OUTSIDE
+                elif not alive:
+                    state = DEAD
+                elif top == 0:
+                    state = WEIGHTLESS
+                else:
+                    state = FITTED
+                    heaviest = top if top > heaviest else heaviest
+                    unequal |= differs
+                rows.state[row, chan] = state
+                if state != FITTED:
+                    counts[thread, state] += 1
+        first = take(ticket) * ROWS_AT_ONCE
+    extremes[thread, 0], extremes[thread, 1] = heaviest, unequal

@@ -1,0 +1,92 @@
+"""Where the sweeps start, and the check that they did no harm."""
+
+import numpy as np
+
+from .layout import PHASE, get_gains
+from .sage import Sage
+
+# Data within this factor of the model are taken to be on its scale.
+SAME_SCALE = 3.0
+# A cluster whose last gains were this far below a cold start has collapsed, and starts afresh.
+COLLAPSED = 1e-2
+
+
+def model_power(sage: Sage) -> np.ndarray:
+    """The sum of w |m|^2 over the planes, (cell, cluster)."""
+    layout = sage.layout
+    columns = np.arange(layout.first_column[-1])
+    own = columns - np.repeat(layout.first_column[:-1], np.diff(layout.first_column))
+    sums = sage.cells.curvature[..., 0, :].sum(axis=-1, dtype=float)[:, columns, own]
+    power = sums[..., layout.set_of[:2]].sum(axis=-1)
+    return np.add.reduceat(power, layout.first_column[:-1], axis=1)
+
+
+def start(sage: Sage, alive: np.ndarray, power: np.ndarray, previous: np.ndarray | None) -> None:
+    """Load first gains: `previous` where those are of use, else the identity on the data's scale.
+
+    alive : (cell, cluster) bool. The other clusters start at 0, where they stay.
+    power : (cell, cluster), from model_power.
+    """
+    free = sage.layout.freedom != PHASE
+    size = alive * (np.sqrt(_data_scale(sage, (power * alive).sum(axis=1))) if free else 1.0)
+    cold = np.repeat(size[:, None, :, None, None] * np.eye(2), sage.layout.stations, axis=1)
+    if previous is None:
+        sage.load(cold)
+        return
+    squares = (abs(np.nan_to_num(previous)) ** 2).sum(axis=(-2, -1))
+    useful = alive & (squares.mean(axis=1) > (COLLAPSED * size) ** 2)
+    warm = np.where(((squares > 0) & useful[:, None])[..., None, None], previous, cold)
+    sage.load(warm)
+    if free:
+        harmful = _per_bundle(sage, sage.cost() - sage.progress.power) > 0
+        if harmful.any():
+            sage.load(np.where(harmful[:, None, None, None, None], cold, warm))
+
+
+def finish(sage: Sage) -> np.ndarray:
+    """The gains. Where they fit worse than no model at all, they are scaled to what fits best."""
+    gains = get_gains(sage.cells, sage.layout.stations)
+    if sage.layout.freedom != PHASE:
+        overlap, fit_power = (_per_bundle(sage, sums) for sums in sage.measure())
+        harmful = fit_power > 2 * overlap
+        scale = np.sqrt(np.maximum(overlap[harmful], 0) / fit_power[harmful])
+        gains[harmful] *= scale[:, None, None, None, None]
+    return gains
+
+
+def _per_bundle(sage: Sage, values: np.ndarray) -> np.ndarray:
+    """For each cell, the sum over its bundle."""
+    return np.repeat(values.reshape(-1, sage.ties.bundle).sum(axis=1), sage.ties.bundle)
+
+
+def _data_scale(sage: Sage, power: np.ndarray) -> np.ndarray:
+    """The sky in the data over the sky in the model, (cell, 1); exactly 1 where they are alike.
+
+    Were the start far off, the first station would take up the whole factor, and the sweeps would
+    need very long to share it out.
+    """
+    power = np.maximum(_per_bundle(sage, power), 1e-300)
+    ratio = np.sqrt(_per_bundle(sage, sage.progress.power) / power)
+    if (ratio > SAME_SCALE).any():  # it may be mere noise
+        ratio = np.sqrt(_per_bundle(sage, _sky_power(sage)) / power)
+    return np.where((ratio > 1 / SAME_SCALE) & (ratio < SAME_SCALE), 1.0, ratio)[:, None]
+
+
+def _sky_power(sage: Sage) -> np.ndarray:
+    """The part of the data's power that follows the model within a baseline, whatever its phase.
+
+    Each |c|^2 / G holds one column's signal plus one unit of noise. A signal too weak to detect
+    is given its upper limit.
+    """
+    cells, layout, progress = sage.cells, sage.layout, sage.progress
+    matched, terms = np.zeros((2, len(progress.power)))
+    for column in layout.first_column[:-1]:
+        curvature = cells.curvature[:, column, 0][:, layout.set_of, 0].astype(float)
+        squares = (cells.correlation[:, column].astype(float) ** 2).sum(axis=2)
+        matched += (squares / np.where(curvature > 0, curvature, np.inf)).sum(axis=(1, 2))
+        terms += (curvature > 0).sum(axis=(1, 2))
+    count = np.maximum(progress.count, 1)
+    noise = progress.power / count
+    signal = np.maximum(matched - terms * noise, 3 * np.sqrt(terms) * noise)
+    averaged = count * (len(layout.first_column) - 1) > 4 * terms
+    return np.where(averaged, np.minimum(signal, progress.power), progress.power)
