@@ -1,10 +1,10 @@
 """The working arrays, and the passes over the samples that fill and empty them."""
 
 import time
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class Batch:
     ) -> "Batch":
         """The cells between these edges, numbered block * parts + part."""
         slots = np.arange(slot_edges[0], slot_edges[-1])
-        blocks = [np.arange(*edges) for edges in zip(chan_edges, chan_edges[1:], strict=False)]
+        blocks = [np.arange(*edges) for edges in pairwise(chan_edges)]
         samples = Samples(
             np.concatenate([np.repeat(slots, len(chans)) for chans in blocks]),
             np.concatenate([np.tile(chans, len(slots)) for chans in blocks]),
@@ -50,14 +50,14 @@ class Batch:
         return cls(phase_centre_rad, grid, rows, samples, np.append(0, np.cumsum(sizes)))
 
 
-class Stopwatch(Counter):
+class Stopwatch(dict[str, float]):
     """Seconds per stage."""
 
     @contextmanager
     def __call__(self, stage: str) -> Iterator[None]:
         started = time.perf_counter()
         yield
-        self[stage] += time.perf_counter() - started
+        self[stage] = self.get(stage, 0.0) + time.perf_counter() - started
 
 
 class Bench:

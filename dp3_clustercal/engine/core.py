@@ -140,7 +140,7 @@ class Engine:
         fitted = heard.any(axis=1)
         unknowns = sage.progress.unknowns * heard.mean(axis=1)
         counts["stations_without_data"] += (~heard[fitted]).sum()
-        counts["underdetermined"] += (unknowns > 2 * sage.progress.count).sum()
+        counts["underdetermined"] += (unknowns > 2 * sage.progress.fitted).sum()
         counts["silent_clusters"] += ((power == 0) & ~hidden)[fitted].sum()
         counts["set_clusters"] += hidden.sum() * fitted.sum()
         return gains

@@ -50,14 +50,14 @@ class Plan:
     def route(self, equal_weights: bool) -> Route:
         route = self.equal_weights if equal_weights else self.unequal_weights
         if route.peak_bytes > self.task.budget_bytes:
-            cause = "" if equal_weights else "With weights that differ between the correlations, "
+            cause = "" if equal_weights else " with its unequal weights per correlation"
             if self.task.held_bytes > route.peak_bytes / 2:
                 remedy = "lower solint, since whole intervals of data are held"
             else:
                 remedy = "lower nclusters, or both solint and nchan"
             raise SettingsError(
-                f"{cause}{'this' if cause else 'This'} job needs {route.peak_bytes / GB:.2f} GB, "
-                f"but memory allows {self.task.budget_bytes / GB:.2f} GB. Raise memory, or {remedy}."
+                f"This job needs {route.peak_bytes / GB:.2f} GB{cause}, but memory allows "
+                f"{self.task.budget_bytes / GB:.2f} GB. Raise memory, or {remedy}."
             )
         return route
 

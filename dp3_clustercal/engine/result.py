@@ -38,7 +38,7 @@ class IntervalResult:
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """A flat form that `numpy.savez` stores without pickling."""
-        arrays = {}
+        arrays: dict[str, np.ndarray] = {}
         for part in fields(self):
             value = getattr(self, part.name)
             if isinstance(value, dict):
@@ -49,7 +49,7 @@ class IntervalResult:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> IntervalResult:
-        result = cls(*(arrays[name] for name in ("gains", "sweeps", "converged", "power")))
+        result = cls(arrays["gains"], arrays["sweeps"], arrays["converged"], arrays["power"])
         for name, value in arrays.items():
             part, _, key = name.partition(".")
             if key:

@@ -134,7 +134,7 @@ def _place(
 
 
 @inline
-def _project(uvw: np.ndarray, at: int, vector: np.ndarray) -> np.ndarray:
+def _project(uvw: np.ndarray, at: int, vector: np.ndarray | tuple) -> np.ndarray:
     u, v, w = load(uvw, (at, 0)), load(uvw, (at, 1)), load(uvw, (at, 2))
     return u * vector[0] + v * vector[1] + w * vector[2]
 

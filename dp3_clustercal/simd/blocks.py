@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from .jit import routine
+from .jit import instruction, routine
 from .machine import BLOCK_COLUMNS, BLOCK_ROWS, LANES
 from .vectors import REALS, add_product, shuffle
 
@@ -33,7 +32,7 @@ class _Tiles:
         return [self.builder.load(at, align=4) for at in self.at(row, column, right=right)]
 
 
-@intrinsic
+@instruction
 def _update_block(
     _: Any, out: Any, left: Any, right: Any, count: Any, p: Any, q: Any, add: Any
 ) -> Any:
@@ -55,8 +54,8 @@ def _update_block(
                 row = left.load(loop.index, p, i)
                 for j, (re, im) in enumerate(columns):
                     total = [builder.load(part) for part in sums[i, j]]
-                    total = add_product(builder, total, row, [re, builder.fneg(im)])
-                    for part, target in zip(total, sums[i, j], strict=True):
+                    grown = add_product(builder, total, row, [re, builder.fneg(im)])
+                    for part, target in zip(grown, sums[i, j], strict=True):
                         builder.store(part, target)
         for at in block:
             for source, target in zip(sums[at], out.at(p, q, *at), strict=True):
@@ -79,7 +78,7 @@ def rank_update(
             _update_block(out, left, right, count, p, q, add)
 
 
-@intrinsic
+@instruction
 def transpose_tiles(_: Any, target: Any, first: Any, source: Any, picks: Any, start: Any) -> Any:
     """Tile first + s of `target` gets, in lane b, lane s of tile picks[start + b] of `source`.
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.extending import intrinsic
 
+from .jit import instruction
 from .machine import LANES
 from .vectors import COMPLEXES, REALS, Parts, add_product, call_llvm, emit
 
@@ -40,13 +40,13 @@ def _cis(builder: Any, turns: Parts) -> Parts:
     return [_horner(builder, square, cos), builder.fmul(x, _horner(builder, square, sin))]
 
 
-@intrinsic
+@instruction
 def cis(_: Any, turns: Any) -> Any:
     """exp(2 pi i turns)."""
     return COMPLEXES(turns), emit(_cis)
 
 
-@intrinsic
+@instruction
 def abs_sinc(_: Any, x: Any) -> Any:
     """|sin(pi x) / (pi x)|."""
 
@@ -59,7 +59,7 @@ def abs_sinc(_: Any, x: Any) -> Any:
     return REALS(x), emit(build)
 
 
-@intrinsic
+@instruction
 def half_to_the(_: Any, power: Any) -> Any:
     """2^-power for power >= 0. It levels off at 2^-40, before products become denormal and slow."""
 
@@ -78,12 +78,12 @@ def half_to_the(_: Any, power: Any) -> Any:
     return REALS(power), emit(build)
 
 
-@intrinsic
+@instruction
 def root(_: Any, x: Any) -> Any:
     return REALS(x), emit(lambda builder, x: [call_llvm(builder, "sqrt", x[0])])
 
 
-@intrinsic
+@instruction
 def single(_: Any, x: Any) -> Any:
     """Round doubles to float32."""
     return REALS(x), emit(lambda builder, x: [builder.fptrunc(x[0], REALS.register)])

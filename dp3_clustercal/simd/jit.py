@@ -5,6 +5,7 @@ source, which containers make read-only. So the cache is a folder named after al
 and the processor, in the first place that can be written.
 """
 
+import contextlib
 import fcntl
 import functools
 import hashlib
@@ -19,6 +20,8 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core import config
+from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import intrinsic
 
 from .machine import FEATURES
 
@@ -29,17 +32,24 @@ PACKAGE = Path(__file__).resolve().parent.parent
 KERNEL_FOLDERS = ("simd", "predict", "solve")
 
 # Kernels allocate nothing, so they can do without reference counts, which threads fight over.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_compile: Callable[..., Any] = functools.partial(
+    numba.njit, nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True
+)
 
 
 def routine(function: Function) -> Function:
     """A function that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _compile(function, no_cpython_wrapper=True)
 
 
 def inline(function: Function) -> Function:
     """A routine that is called too often to pay for a call."""
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return _compile(function, no_cpython_wrapper=True, forceinline=True)
+
+
+def instruction(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A numba intrinsic: `function` gets the argument types and returns a code generator."""
+    return intrinsic(function)
 
 
 @functools.cache
@@ -71,7 +81,7 @@ def _announce() -> None:
     log.info("Compiling the kernels for this processor, once, into %s", cache_folder())
 
 
-class kernel:  # noqa: N801
+class kernel:
     """A function that Python calls. Of many jobs that start together, only one compiles it."""
 
     _first_use = threading.Lock()
@@ -80,7 +90,7 @@ class kernel:  # noqa: N801
         functools.update_wrapper(self, function)
         self._function = function
         self._entry: Callable[..., None] | None = None
-        self.compiled = numba.njit(**_OPTIONS)(function)
+        self.compiled = _compile(function)
 
     def __call__(self, *arguments: Any) -> None:
         if self._entry is None:
@@ -104,4 +114,16 @@ class kernel:  # noqa: N801
                 fcntl.flock(lock, fcntl.LOCK_EX)
                 self.compiled.compile(signature)
                 done.touch()
+        else:
+            self._load(signature)
         return self.compiled
+
+    def _load(self, signature: tuple) -> None:
+        """Load from the cache without the half second that numba spends on setting up a compiler.
+
+        This reaches into numba. Should that fail, the first call loads the usual way.
+        """
+        with contextlib.suppress(Exception), global_compiler_lock:
+            loaded = self.compiled._cache._load_overload(signature, self.compiled.targetctx)
+            if loaded is not None:
+                self.compiled.add_overload(loaded)

@@ -8,9 +8,8 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from .jit import inline
+from .jit import inline, instruction
 
 # Below this many vector operations, waking another thread costs more than it saves.
 WORK_PER_THREAD = 300_000
@@ -48,7 +47,7 @@ def _first(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return context.make_array(signature.args[0])(context, builder, values[0]).data
 
 
-@intrinsic
+@instruction
 def take(_: Any, ticket: Any) -> Any:
     """Atomically count ticket[0] up, and return what it was. Earlier stores become visible."""
 
@@ -59,7 +58,7 @@ def take(_: Any, ticket: Any) -> Any:
     return types.int64(ticket), generate
 
 
-@intrinsic
+@instruction
 def _peek(_: Any, ticket: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load_atomic(_first(context, builder, signature, values), "acquire", 8)
@@ -67,7 +66,7 @@ def _peek(_: Any, ticket: Any) -> Any:
     return types.int64(ticket), generate
 
 
-@intrinsic
+@instruction
 def _yield_core(_: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         shape = ir.FunctionType(ir.IntType(32), [])

@@ -10,8 +10,9 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
+from .jit import instruction
 from .machine import LANES
 
 FUSE = ("contract",)  # lets LLVM turn a product and a sum into one FMA
@@ -124,35 +125,35 @@ _define([operator.sub, operator.isub], _subtract)
 _define([operator.mul, operator.imul], lambda builder, a, b: add_product(builder, [], a, b))
 
 
-@intrinsic
+@instruction
 def splat(_: Any, number: Any) -> Any:
     """A number in every lane."""
     return _widest(number)(number), emit(lambda builder, x: x)
 
 
-@intrinsic
+@instruction
 def fma(_: Any, total: Any, a: Any, b: Any) -> Any:
     """total + a * b."""
     return _widest(total, a, b)(total, a, b), emit(add_product)
 
 
-@intrinsic
+@instruction
 def conj(_: Any, z: Any) -> Any:
     return COMPLEXES(z), emit(lambda builder, z: [z[0], builder.fneg(z[1])])
 
 
-@intrinsic
+@instruction
 def real(_: Any, z: Any) -> Any:
     return REALS(z), emit(lambda builder, z: z[:1])
 
 
-@intrinsic
+@instruction
 def join(_: Any, re: Any, im: Any) -> Any:
     """re + i im."""
     return COMPLEXES(re, im), emit(lambda builder, re, im: [*re, *im])
 
 
-@intrinsic
+@instruction
 def dot(_: Any, a: Any, b: Any) -> Any:
     """Re(conj(a) b), lane by lane."""
 
@@ -162,7 +163,7 @@ def dot(_: Any, a: Any, b: Any) -> Any:
     return REALS(a, b), emit(build)
 
 
-@intrinsic
+@instruction
 def from_lane(_: Any, z: Any, first: Any) -> Any:
     """z with the lanes below `first` set to 0."""
 
@@ -174,7 +175,7 @@ def from_lane(_: Any, z: Any, first: Any) -> Any:
     return z(z, first), emit(build)
 
 
-@intrinsic
+@instruction
 def lane_sum(_: Any, z: Any) -> Any:
     """The sum over the lanes of a complex vector."""
 
@@ -229,23 +230,23 @@ def _store(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.store(part, at, align=4)
 
 
-@intrinsic
+@instruction
 def load(_: Any, array: Any, index: Any) -> Any:
     """The tile array[index]."""
     return _stored(array, index)(array, index), _load
 
 
-@intrinsic
+@instruction
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return types.none(array, index, _stored(array, index)), _store
 
 
-@intrinsic
+@instruction
 def load_row(_: Any, array: Any, index: Any, start: Any) -> Any:
     """LANES values of the row array[index], from `start` on."""
     return _stored(array, index)(array, index, start), _load
 
 
-@intrinsic
+@instruction
 def store_row(_: Any, array: Any, index: Any, start: Any, value: Any) -> Any:
     return types.none(array, index, start, _stored(array, index)), _store

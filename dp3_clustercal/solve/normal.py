@@ -93,7 +93,7 @@ def _read(array: np.ndarray, index: tuple, at: int, turned: bool) -> np.ndarray:
 
 
 @inline
-def _add(normal: np.ndarray, slot: int, a: np.ndarray, b: np.ndarray) -> None:
+def _add(normal: np.ndarray, slot: int, a: np.ndarray, b: np.ndarray | complex) -> None:
     store(normal, (slot,), fma(load(normal, (slot,)), a, b))
 
 

@@ -34,7 +34,7 @@ class Orders(NamedTuple):
 
 class Progress(NamedTuple):
     power: np.ndarray  # (cell,) the sum of w |V|^2
-    count: np.ndarray  # (cell,) fitted visibilities
+    fitted: np.ndarray  # (cell,) the number of visibilities
     unknowns: np.ndarray  # (cell,) real ones
     score: np.ndarray  # (cell,) complex: Cells.score summed over the baselines
     sweeps: np.ndarray  # (bundle,)
@@ -190,8 +190,8 @@ def _judge(
         energy += steps.moved[cell, 2]
         steps.moved[cell, 0] = steps.moved[cell, 1] = steps.moved[cell, 2] = 0
         # Fitting pure noise lowers the cost by half its variance per real unknown.
-        if progress.count[cell] > 0:
-            variance = (progress.power[cell] - score.real - score.imag) / progress.count[cell]
+        if progress.fitted[cell] > 0:
+            variance = (progress.power[cell] - score.real - score.imag) / progress.fitted[cell]
             noise += variance * progress.unknowns[cell] / 2
     if orders.task == SWEEP:
         progress.sweeps[bundle] += 1

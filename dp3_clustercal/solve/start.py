@@ -85,7 +85,7 @@ def _sky_power(sage: Sage) -> np.ndarray:
         squares = (cells.correlation[:, column].astype(float) ** 2).sum(axis=2)
         matched += (squares / np.where(curvature > 0, curvature, np.inf)).sum(axis=(1, 2))
         terms += (curvature > 0).sum(axis=(1, 2))
-    count = np.maximum(progress.count, 1)
+    count = np.maximum(progress.fitted, 1)
     noise = progress.power / count
     signal = np.maximum(matched - terms * noise, 3 * np.sqrt(terms) * noise)
     averaged = count * (len(layout.first_column) - 1) > 4 * terms

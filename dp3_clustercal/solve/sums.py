@@ -71,7 +71,7 @@ def add_sums(
 
 @inline
 def _usable(weight: float) -> float:
-    return weight if 0 < weight < LARGEST_WEIGHT else np.float32(0)
+    return weight if 0 < weight < LARGEST_WEIGHT else 0.0
 
 
 @routine
