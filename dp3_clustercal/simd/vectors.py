@@ -250,3 +250,23 @@ def load_row(_: Any, array: Any, index: Any, start: Any) -> Any:
 @instruction
 def store_row(_: Any, array: Any, index: Any, start: Any, value: Any) -> Any:
     return types.none(array, index, start, _stored(array, index)), _store
+
+
+@instruction
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start fetching array[index] into the cache. The index may lie outside the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        view = context.make_array(array)(context, builder, values[0])
+        given = cgutils.unpack_tuple(builder, values[1], len(index))
+        at = [context.cast(builder, i, k, types.intp) for i, k in zip(given, index, strict=True)]
+        at += [at[0].type(0)] * (array.ndim - len(at))
+        address = cgutils.get_item_pointer(context, builder, array, view, at)
+        shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] + [cgutils.int32_t] * 3)
+        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+        to_read, keep, as_data = map(cgutils.int32_t, (0, 3, 1))
+        builder.call(
+            function, [builder.bitcast(address, cgutils.voidptr_t), to_read, keep, as_data]
+        )
+
+    return types.none(array, index), generate

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..simd.jit import inline
 from ..simd.machine import LANES
-from ..simd.vectors import dot, fma, join, load, load_row, splat, store, store_row
+from ..simd.vectors import dot, fma, join, load, load_row, prefetch, splat, store, store_row
 from .layout import Cells, Layout, Piece
 from .sums import correlate
 
@@ -48,6 +48,8 @@ def expect(cells: Cells, cell: int, piece: Piece, tile: int, layout: Layout, clu
 def _fitted(gram: np.ndarray, products: np.ndarray) -> np.ndarray:
     even, odd = splat(0j), splat(0j)  # two chains of additions hide their latency
     for k in range(len(gram)):
+        prefetch(gram, (k + 24, 0))
+        prefetch(gram, (k + 24, 1))
         even, odd = odd, fma(even, load(gram, (k,)), load(products, (k,)))
     return even + odd
 

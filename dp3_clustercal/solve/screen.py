@@ -82,7 +82,8 @@ def _screen(
             inside = crossed[row] and cuts[0, 0] <= length_m <= cuts[0, 1]
             for chan in range(channels):
                 flagged, invalid, alive, differs, top = False, False, False, False, np.float32(0)
-                for corr in range(correlations):
+                for n in range(4):  # a fixed count lets LLVM unroll this
+                    corr = min(n, correlations - 1)
                     value, weight = rows.data[row, chan, corr], rows.weights[row, chan, corr]
                     flag, size = rows.flags[row, chan, corr], abs(value.real) + abs(value.imag)
                     flagged |= flag

@@ -8,7 +8,7 @@ from ..predict.grid import Grid, Samples
 from ..simd.jit import kernel, routine
 from ..simd.machine import LANES
 from ..simd.threads import take
-from ..simd.vectors import load, splat, store
+from ..simd.vectors import load, prefetch, splat, store
 from .estep import add_scaled
 from .layout import Cells, Layout, Piece
 from .screen import FITTED, OUTSIDE, Rows
@@ -87,6 +87,8 @@ def _scatter(
         number, before, after = 0, 0.0, 0.0
         for s in range(start, stop):
             row, chan = grid.row[samples.slot[s], b], samples.chan[s]
+            prefetch(rows.data, (row + 1, chan))  # most often the next lane's
+            prefetch(rows.state, (row + 1, chan))
             if row < 0:
                 continue
             if not solved:
@@ -94,9 +96,9 @@ def _scatter(
                     _leave(rows, row, chan, how.tally[b])
                 continue
             side, fitted = int(grid.swapped[row]), rows.state[row, chan] == FITTED
-            for element in range(max(2, layout.planes)):
+            for element in range(4):
                 corr = layout.correlation[side, element]
-                if corr < 0:
+                if corr < 0 or element >= max(2, layout.planes):
                     continue
                 plane = min(element, layout.planes - 1)
                 old = rows.data[row, chan, corr]

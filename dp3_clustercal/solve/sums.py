@@ -13,7 +13,7 @@ from ..simd.functions import root
 from ..simd.jit import inline, kernel, routine
 from ..simd.machine import LANES, padded, zeros
 from ..simd.threads import take
-from ..simd.vectors import conj, fma, join, load, load_row, splat, store, store_row
+from ..simd.vectors import conj, fma, join, load, load_row, prefetch, splat, store, store_row
 from .layout import COUNT, POWER, WEIGHT, Cells, Layout, Piece
 from .screen import FITTED, LARGEST_WEIGHT, Rows
 
@@ -98,14 +98,17 @@ def _gather(
         power, weight_sum, count = 0.0, 0.0, 0
         for s in range(start, stop):
             row, chan = grid.row[samples.slot[s], b], samples.chan[s]
+            prefetch(rows.data, (row + 1, chan))  # most often the next lane's
+            prefetch(rows.weights, (row + 1, chan))
+            prefetch(rows.state, (row + 1, chan))
             if row < 0 or rows.state[row, chan] != FITTED:
                 continue
             unit = rows.weight_unit * (rows.emphasis[row, chan] if len(rows.emphasis) else 1)
             side = int(grid.swapped[row])
             merged, merged_weight = 0j, 0.0
-            for element in range(max(2, layout.planes)):
+            for element in range(4):
                 corr = layout.correlation[side, element]
-                if corr < 0:
+                if corr < 0 or element >= max(2, layout.planes):
                     continue
                 value, weight = (
                     rows.data[row, chan, corr],
