@@ -43,6 +43,7 @@ class Interval:
     data: np.ndarray  # (row, chan, corr) complex64
     flags: np.ndarray  # (row, chan, corr) bool, FLAG_ROW included
     weights: np.ndarray  # (row, chan, corr) float32
+    start_s: float | None = None  # TIME of the interval's first slot, should that be missing
 
 
 def channel_blocks(n_channels: int, nchan: int) -> np.ndarray:

@@ -11,7 +11,24 @@ from typing import Any
 from .errors import SettingsError
 from .formats.values import parse_bool, parse_float, parse_int, parse_list
 
-MODES = ("fulljones", "diagonal", "diagonalphase", "scalar", "scalarphase")
+MODES = (
+    "fulljones",
+    "diagonal",
+    "diagonalphase",
+    "diagonalamplitude",
+    "scalar",
+    "scalarphase",
+    "scalaramplitude",
+)
+OLD_MODES = {
+    "complexgain": "diagonal",
+    "phaseonly": "diagonalphase",
+    "amplitudeonly": "diagonalamplitude",
+    "scalarcomplexgain": "scalar",
+    "scalarcomplex": "scalar",
+}
+CRITERIA = ("aic", "crossvalidation", "lrt", "sinr")
+PRIORS = ("none", "auto", "conservative")
 CLUSTERINGS = ("hierarchical", "kmeans", "patches", "none")
 
 
@@ -26,6 +43,22 @@ def _one_of(*choices: str) -> Callable[[str], str]:
         return text.lower()
 
     return parse
+
+
+def _mode(text: str) -> str:
+    if text.lower().startswith(("tec", "rotation", "faraday", "leakage")):
+        raise ValueError(f"this mode of DDECal is not supported; ours are {', '.join(MODES)}")
+    return _one_of(*MODES)(OLD_MODES.get(text.lower(), text))
+
+
+def _fraction(text: str) -> float:
+    if not 0 < (value := parse_float(text)) <= 1:
+        raise ValueError("expected a number above 0 and at most 1")
+    return value
+
+
+def _list_of(parse: Callable[[str], Any]) -> Callable[[str], tuple]:
+    return lambda text: tuple(map(parse, parse_list(text)))
 
 
 def _at_least(least: int, parse: Callable[[str], Any]) -> Callable[[str], Any]:
@@ -74,7 +107,7 @@ class Settings:
         (), _groups, "Picks and groups patches, as in `[[CasA],[p1,p2*]]`. Implies `patches`."
     )
     # Solver
-    mode: str = _key("fulljones", _one_of(*MODES), ", ".join(f"`{mode}`" for mode in MODES) + ".")
+    mode: str = _key("fulljones", _mode, ", ".join(f"`{mode}`" for mode in MODES) + ".")
     solint: int | None = _key(None, _or_auto(_count), "Time slots per solution; 0 is all.")
     nchan: int | None = _key(None, _or_auto(_count), "Channels per solution; 0 is all.")
     maxiter: int = _key(50, _positive_count, "Most SAGE sweeps per solution.")
@@ -89,6 +122,57 @@ class Settings:
     uvlambdamax: float = _key(0.0, _amount, "Do not fit longer ones (wavelengths); 0 is no limit.")
     uvmmin: float = _key(0.0, _amount, "Do not fit baselines shorter than this (metres).")
     uvmmax: float = _key(0.0, _amount, "Do not fit longer ones (metres); 0 is no limit.")
+    minvisratio: float = _key(
+        0.0, _amount, "Leave a cell unsolved if less than this fraction of it can be fitted."
+    )
+    propagateconvergedonly: bool = _key(False, parse_bool, "Propagate converged solutions only.")
+    flagunconverged: bool = _key(False, parse_bool, "Give unconverged solutions weight 0.")
+    flagdivergedonly: bool = _key(
+        False, parse_bool, "Limit `flagunconverged` to solutions that fit worse than no model."
+    )
+    robust: bool = _key(False, parse_bool, "Fit with Student's t noise, to withstand interference.")
+    prior: str = _key(
+        "none",
+        _one_of(*PRIORS),
+        "`none` is maximum likelihood. With `auto`, neighbouring gains share what they know; "
+        "`conservative` shares more, to save unmodelled flux.",
+    )
+    criterion: str = _key(
+        "aic", _one_of(*CRITERIA), "How `auto` chooses: `aic`, `crossvalidation`, `lrt`, `sinr`."
+    )
+    # Constraints
+    smoothnessconstraint: float = _key(
+        0.0, _amount, "Width (Hz) of the kernel that smooths the gains over frequency; 0 is off."
+    )
+    smoothnessreffrequency: float = _key(
+        0.0, _amount, "The kernel has that width at this frequency (Hz), and scales; 0 is off."
+    )
+    smoothnessspectralexponent: float = _key(
+        -1.0, parse_float, "The kernel's width goes as frequency to minus this power."
+    )
+    smoothnessrefdistance: float = _key(
+        0.0, _amount, "It has that width at this distance (m) from the reference station; 0 is off."
+    )
+    smoothnessrefantenna: str = _key("", str, "That reference station. Default: the first.")
+    smoothness_dd_factors: tuple[float, ...] = _key(
+        (), _list_of(_fraction), "Per direction, a factor of at most 1 on the kernel's width."
+    )
+    smoothness_kernel_truncation: bool = _key(True, parse_bool, "Cut off the kernel's tails.")
+    stepsize: float = _key(
+        0.2, _fraction, "As in DDECal, a smaller value smooths more widely. It has no other effect."
+    )
+    antennaconstraint: tuple[tuple[str, ...], ...] = _key(
+        (), _groups, "Groups of stations that share their gains, as in `[[CS001,CS002],[a,b]]`."
+    )
+    coreconstraint: float = _key(
+        0.0, _amount, "Stations within this distance (m) of the first share their gains."
+    )
+    solutions_per_direction: tuple[int, ...] = _key(
+        (), _list_of(_positive_count), "Per direction, into how many parts `solint` is divided."
+    )
+    # Model
+    correctfreqsmearing: bool = _key(False, parse_bool, "Predict the loss from a channel's width.")
+    correcttimesmearing: bool = _key(False, parse_bool, "Predict the loss from a slot's length.")
     # Output
     subtract: bool = _key(True, parse_bool, "Subtract the corrupted clusters from the data.")
     subtractagain: bool = _key(
@@ -100,6 +184,7 @@ class Settings:
     )
 
 
+TIES = ("smoothnessconstraint", "antennaconstraint", "coreconstraint", "solutions_per_direction")
 KEYS = {key.name: key for key in fields(Settings)}
 
 
@@ -146,4 +231,13 @@ def read_settings(given: Mapping[str, object], prefix: str = "") -> Settings:
     for unit in ("uvlambda", "uvm"):
         if 0 < getattr(settings, f"{unit}max") <= getattr(settings, f"{unit}min"):
             raise SettingsError(f"{prefix}{unit}max must be above {prefix}{unit}min.")
+    if settings.prior != "none":
+        for key in TIES:
+            if getattr(settings, key):
+                raise SettingsError(
+                    f"{prefix}prior learns how gains are tied together, so it does not go with "
+                    f"{prefix}{key}. Remove one of the two."
+                )
+    if settings.solutions_per_direction and not settings.solint:
+        raise SettingsError(f"{prefix}solutions_per_direction needs a number above 0 for solint.")
     return settings

@@ -29,6 +29,7 @@ class Batch:
     rows: Rows
     samples: Samples
     cell_start: np.ndarray  # (cell + 1,) into the samples
+    chan_edges: np.ndarray  # (block + 1,)
 
     @classmethod
     def of(
@@ -47,7 +48,9 @@ class Batch:
             np.concatenate([np.tile(chans, len(slots)) for chans in blocks]),
         )
         sizes = np.outer(np.diff(chan_edges), np.diff(slot_edges))
-        return cls(phase_centre_rad, grid, rows, samples, np.append(0, np.cumsum(sizes)))
+        return cls(
+            phase_centre_rad, grid, rows, samples, np.append(0, np.cumsum(sizes)), chan_edges
+        )
 
 
 class Stopwatch(dict[str, float]):
@@ -74,8 +77,12 @@ class Bench:
         self._cells = make_cells(layout, 0, route.on_sums)
         self._held: tuple[Batch, int] | None = None  # whose model the piece holds
 
-    def summed(self, batch: Batch, ties: Ties) -> Sage:
-        """Predict the batch and sum it. Returns its solver."""
+    def summed(self, batch: Batch, ties: Ties, emphasis: np.ndarray | None = None) -> Sage:
+        """Predict the batch and sum it. Returns its solver.
+
+        `emphasis`, (row, chan), multiplies the weights.
+        """
+        rows = batch.rows if emphasis is None else batch.rows._replace(emphasis=emphasis)
         cells = self._cells_for(batch)
         empty = np.diff(batch.cell_start) == 0
         for array in (cells.totals, cells.correlation, cells.curvature, cells.gram):
@@ -90,7 +97,7 @@ class Bench:
                 self._workers.run(
                     sums.add_sums,
                     self._work(samples, 2 * cells.gram.shape[2]),
-                    *(cells, piece, self.layout, batch.rows, batch.grid, samples),
+                    *(cells, piece, self.layout, rows, batch.grid, samples),
                     *(begun, self._scratch),
                 )
         return Sage(cells, piece, self.layout, ties, self._workers)

@@ -11,24 +11,20 @@ from ..predict.grid import Grid, baseline_count, make_grid
 from ..predict.predictor import Predictor, sky_bytes
 from ..resources import allowed_bytes
 from ..settings import Settings
-from ..simd.machine import LANES
 from ..simd.threads import Workers
 from ..sky.model import Clusters
-from ..solve import screen, start, subtract
-from ..solve.constraints import untied
+from ..solve import screen
 from ..solve.gauge import fix_gauge
-from ..solve.layout import WEIGHT, Layout, make_layout, solvable_mode
-from ..solve.sage import Sage
+from ..solve.layout import Layout, make_layout, solvable_mode
+from ..solve.subtract import FLAGGED_UNSOLVED, KEPT_UNSOLVED, Subtraction
 from .bench import Batch, Bench, Stopwatch
 from .horizon import below_horizon
 from .plan import GB, Plan, Task, choose_route
 from .result import IntervalResult
+from .solver import Solver
 
 DEFAULT_MEMORY_SHARE = 0.8
 INTERVALS_HELD = 3  # by a host: one being read, one being solved, one being written
-# With detectstalling, a sweep is the last when its step has less than this many times `tolerance`
-# of the power of the solutions' own noise.
-STALLING_PER_TOLERANCE, MOST_STALLING = 100.0, 3e-3
 
 
 class Engine:
@@ -47,8 +43,10 @@ class Engine:
         self._used = observation.used_stations
         self._workers = Workers(threads)
         self._predictor = Predictor(observation, clusters, settings, self._workers)
-        self._ties = untied(len(self._used), len(clusters))
-        task = self._task(min(settings.solint or observation.n_slots, observation.n_slots))
+        self._solver = Solver(settings, observation, len(clusters), self.blocks)
+        self.slots = settings.solint or observation.n_slots  # per interval
+        self.parts = self._solver.ties.parts  # solutions in time, per interval
+        task = self._task(min(self.slots, observation.n_slots))
         self.plan = Plan(task, *(choose_route(self._layout(same), task) for same in (True, False)))
         self.plan.route(equal_weights=True)
         self._benches: dict[bool, Bench] = {}
@@ -77,77 +75,56 @@ class Engine:
             dead=screening.counts[screen.DEAD],
         )
         tally = np.zeros((len(grid.station1), 5))
-        before = None if previous is None else previous.gains[:, self._used]
-        neighbour = None if before is None else before[0]
+        hidden = below_horizon(
+            self.clusters, self.observation, interval.phase_centre_rad, grid.time_s
+        )
+        warm = self._warm_start(previous)
+        neighbour = None if previous is None else previous.gains[self.parts - 1, self._used]
 
-        for blocks, batch in self._batches(interval, grid, screening.rows, bench):
-            sage = bench.summed(batch, self._ties)
+        for cells, batch in self._batches(interval, grid, screening.rows, bench):
+            solution = self._solver.solve(
+                bench, batch, hidden, None if warm is None else warm[cells]
+            )
             with clock("solve"):
-                warm = before[blocks] if before is not None and self._propagates else None
-                gains = self._solve(sage, batch, warm, counts)
-                gains = fix_gauge(gains, bench.layout, self._polarised, neighbour)
+                gains = fix_gauge(solution.gains, bench.layout, self._polarised, neighbour)
                 neighbour = gains[-1]
-            solved = np.isfinite(gains).all(axis=(2, 3, 4))
-            how = subtract.Subtraction(solved, 1.0, write, write, tally)
-            bench.subtract(batch, self._ties, self._subtracted(gains), how)
-            result.gains[blocks, self._used] = gains
-            result.sweeps[blocks] = sage.progress.sweeps * solved.any(axis=1)
-            result.converged[blocks] = sage.progress.converged & solved.any(axis=1)
+            how = Subtraction.of(gains, grid, write=write, flag_unsolved=write)
+            bench.subtract(batch, self._solver.ties, self._subtracted(gains), how)
+            result.gains[cells, self._used] = gains
+            result.sweeps[cells], result.converged[cells] = solution.sweeps, solution.converged
+            counts.update(solution.counts)
+            tally += how.tally
 
         pairs = baseline_count(len(self._used))
         p, q = self._used[grid.station1[:pairs]], self._used[grid.station2[:pairs]]
         result.power[p, q] = tally[:pairs, :3]
-        counts["unsolved_flagged"] = tally[:, subtract.FLAGGED_UNSOLVED].sum()
-        counts["unsolved_kept"] = tally[:, subtract.KEPT_UNSOLVED].sum()
-        counts["cells_without_data"] = (result.sweeps == 0).sum()
+        counts["unsolved_flagged"] = tally[:, FLAGGED_UNSOLVED].sum()
+        counts["unsolved_kept"] = tally[:, KEPT_UNSOLVED].sum()
         result.counts = {name: int(count) for name, count in counts.items() if count}
         result.seconds = dict(clock)
         return result
 
     def subtract(self, interval: Interval, gains: np.ndarray, sign: int = 1) -> None:
-        """Subtract with given gains, (block, station, cluster, 2, 2); sign -1 adds back.
+        """Subtract with given gains, (cell, station, cluster, 2, 2); sign -1 adds back.
 
         Samples of a station with a NaN gain, and all flags, stay as they are.
         """
         grid = make_grid(self.observation, interval, self._workers)
         bench = self._bench(True, Stopwatch())
-        tally = np.zeros((len(grid.station1), 5))
-        for blocks, batch in self._batches(interval, grid, screen.unscreened(interval), bench):
-            own = gains[blocks, self._used]
-            solved = np.ascontiguousarray(np.isfinite(own).all(axis=(2, 3, 4)))
-            how = subtract.Subtraction(solved, float(sign), True, False, tally)
-            bench.subtract(batch, self._ties, self._subtracted(own), how)
+        for cells, batch in self._batches(interval, grid, screen.unscreened(interval), bench):
+            own = gains[cells, self._used]
+            how = Subtraction.of(own, grid, sign, write=True)
+            bench.subtract(batch, self._solver.ties, self._subtracted(own), how)
 
-    def _solve(
-        self, sage: Sage, batch: Batch, warm: np.ndarray | None, counts: Counter
-    ) -> np.ndarray:
-        """Gains (cell, used station, cluster, 2, 2), NaN for stations without data."""
-        settings, grid = self.settings, batch.grid
-        power = start.model_power(sage)
-        hidden = below_horizon(self.clusters, self.observation, batch.phase_centre_rad, grid.time_s)
-        start.start(sage, (power > 0) & ~hidden, power, warm)
-        stalling = min(STALLING_PER_TOLERANCE * settings.tolerance, MOST_STALLING)
-        sage.sweep(settings.maxiter, settings.tolerance, stalling * settings.detectstalling)
-        gains = start.finish(sage)
-
-        weight = sage.cells.totals[:, WEIGHT, LANES : LANES + len(grid.station1)]
-        heard = np.zeros(gains.shape[:2], bool)
-        cell, baseline = np.nonzero(weight)
-        heard[cell, grid.station1[baseline]] = heard[cell, grid.station2[baseline]] = True
-        heard &= np.isfinite(gains).all(axis=(1, 2, 3, 4))[:, None]
-        gains[~heard] = np.nan
-
-        fitted = heard.any(axis=1)
-        unknowns = sage.progress.unknowns * heard.mean(axis=1)
-        counts["stations_without_data"] += (~heard[fitted]).sum()
-        counts["underdetermined"] += (unknowns > 2 * sage.progress.fitted).sum()
-        counts["silent_clusters"] += ((power == 0) & ~hidden)[fitted].sum()
-        counts["set_clusters"] += hidden.sum() * fitted.sum()
-        return gains
-
-    @property
-    def _propagates(self) -> bool:
-        return self.settings.propagatesolutions
+    def _warm_start(self, previous: IntervalResult | None) -> np.ndarray | None:
+        """Each block's last gains, for all its parts; NaN where they are not to be used."""
+        if previous is None or not self.settings.propagatesolutions:
+            return None
+        last = slice(self.parts - 1, None, self.parts)
+        gains = previous.gains[last, self._used]
+        if self.settings.propagateconvergedonly:
+            gains[~previous.converged[last]] = np.nan
+        return np.repeat(gains, self.parts, axis=0)
 
     @property
     def _polarised(self) -> np.ndarray:
@@ -159,11 +136,17 @@ class Engine:
     def _batches(
         self, interval: Interval, grid: Grid, rows: screen.Rows, bench: Bench
     ) -> Iterator[tuple[slice, Batch]]:
-        slots, step = np.array([0, len(grid.time_s)]), bench.route.blocks
-        for first in range(0, len(self.blocks) - 1 if len(grid.time_s) else 0, step):
+        """Each batch, with the numbers of its cells."""
+        if not len(grid.time_s):
+            return
+        start_s = interval.time_s.min() if interval.start_s is None else interval.start_s
+        slot = np.rint((grid.time_s - start_s) / self.observation.slot_s)
+        inner = np.searchsorted(slot, np.arange(1, self.parts) * self.slots / self.parts)
+        slot_edges, step = np.r_[0, inner, len(slot)], bench.route.blocks
+        for first in range(0, len(self.blocks) - 1, step):
             edges = self.blocks[first : first + step + 1]
-            batch = Batch.of(interval.phase_centre_rad, grid, rows, edges, slots)
-            yield slice(first, first + step), batch
+            batch = Batch.of(interval.phase_centre_rad, grid, rows, edges, slot_edges)
+            yield slice(first * self.parts, (first + step) * self.parts), batch
         bench.release()
 
     def _bench(self, equal_weights: bool, clock: Stopwatch) -> Bench:
@@ -181,11 +164,11 @@ class Engine:
         return make_layout(self.mode, components, len(self._used), correlations, equal_weights)
 
     def _empty_result(self) -> IntervalResult:
-        blocks, stations = len(self.blocks) - 1, len(self.observation.station_names)
+        cells, stations = (len(self.blocks) - 1) * self.parts, len(self.observation.station_names)
         return IntervalResult(
-            np.full((blocks, stations, len(self.clusters), 2, 2), np.nan, complex),
-            np.zeros(blocks, int),
-            np.zeros(blocks, bool),
+            np.full((cells, stations, len(self.clusters), 2, 2), np.nan, complex),
+            np.zeros(cells, int),
+            np.zeros(cells, bool),
             np.zeros((stations, stations, 3)),
         )
 
@@ -193,14 +176,15 @@ class Engine:
         observation, blocks = self.observation, len(self.blocks) - 1
         channels, stations = len(observation.freq_hz), len(observation.station_names)
         samples = slots * observation.rows_per_slot * channels
-        visibilities = samples * len(observation.correlations) * 13 * INTERVALS_HELD + samples
+        visibilities = samples * len(observation.correlations) * 13 * INTERVALS_HELD + 9 * samples
         rows = slots * (observation.rows_per_slot * 250 + stations**2 * 12)
-        solutions = 8 * blocks * stations * len(self.clusters) * 64
+        solutions = 8 * blocks * self.parts * stations * len(self.clusters) * 64
+        solutions += self._solver.smoother.size_bytes if self._solver.smoother else 0
         return Task(
             blocks=blocks,
-            parts=1,
-            cell_samples=slots * int(np.diff(self.blocks).max()),
-            coupled=False,
+            parts=self.parts,
+            cell_samples=-(-slots // self.parts) * int(np.diff(self.blocks).max()),
+            coupled=self._solver.smoother is not None,
             threads=self._workers.threads,
             held_bytes=visibilities + rows + solutions + sky_bytes(self.clusters, channels),
             budget_bytes=self.settings.memory * GB or DEFAULT_MEMORY_SHARE * allowed_bytes(),

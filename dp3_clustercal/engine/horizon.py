@@ -29,7 +29,7 @@ def below_horizon(
     """
     xyz = observation.station_xyz_m[observation.used_stations]
     radius = np.linalg.norm(xyz, axis=1)
-    if not ((radius > EARTH_RADIUS_M[0]) & (radius < EARTH_RADIUS_M[1])).all():
+    if not len(time_s) or not ((radius > EARTH_RADIUS_M[0]) & (radius < EARTH_RADIUS_M[1])).all():
         return np.zeros(len(clusters), bool)
     up = xyz / radius[:, None]
     spread = np.arccos(np.clip(up @ up[0], -1, 1)).max()

@@ -9,13 +9,14 @@ import numpy as np
 
 # What IntervalResult.counts can hold, with the words for the summary.
 COUNTS = {
-    "invalid": "unflagged samples had NaN or Inf as data, and are now flagged",
+    "invalid": "unflagged samples had NaN or Inf as data; subtracting flags them",
     "bad_weight": "unflagged samples had no positive, finite weight, and were not fitted",
     "dead": "unflagged samples were exactly zero, and were not fitted",
-    "unsolved_flagged": "samples had no solution, so they are flagged and not subtracted",
-    "unsolved_kept": "samples outside the uv cut had no solution, and are left as they were",
+    "unsolved_flagged": "samples were dead or had no solution, and are now flagged",
+    "unsolved_kept": "unflagged samples had no solution, and are left as they were",
     "stations_without_data": "station solutions had no data, and have weight 0",
     "cells_without_data": "cells had no data at all",
+    "cells_rejected": "cells are left unsolved by minvisratio or flagunconverged",
     "underdetermined": "cells had more unknowns than data",
     "silent_clusters": "cluster solutions had no flux to fit, and have amplitude 0",
     "set_clusters": "cluster solutions were below the horizon, and have amplitude 0",
@@ -24,11 +25,15 @@ COUNTS = {
 
 @dataclass
 class IntervalResult:
-    """Solutions and statistics. A sample is one channel of one row; a cell is one channel block."""
+    """Solutions and statistics. A sample is one channel of one row.
 
-    gains: np.ndarray  # (block, station, cluster, 2, 2) complex128; NaN where there were no data
-    sweeps: np.ndarray  # (block,) int; 0 where nothing was solved
-    converged: np.ndarray  # (block,) bool
+    A cell is one part of the interval in one channel block, numbered block * parts + part. There
+    is one part, unless there is a prior or solutions_per_direction.
+    """
+
+    gains: np.ndarray  # (cell, station, cluster, 2, 2) complex128; NaN where there were no data
+    sweeps: np.ndarray  # (cell,) int; 0 where nothing was solved
+    converged: np.ndarray  # (cell,) bool
     # Per station pair p < q, over the fitted parallel-hand visibilities: their number, and the
     # sums of |V|^2 before and after subtraction. (station, station, 3) float64.
     power: np.ndarray

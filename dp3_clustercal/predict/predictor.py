@@ -29,7 +29,9 @@ class Predictor:
         """Write the components into `model`, tiles of baselines (tile, component, sample)."""
         centre = (phase_centre_rad[0], phase_centre_rad[1])
         if centre not in self._geometry:
-            self._geometry = {centre: make_geometry(self._clusters.sky, self._observation, centre)}
+            smearing = self._settings.correcttimesmearing, self._settings.correctfreqsmearing
+            sky = self._clusters.sky
+            self._geometry = {centre: make_geometry(sky, self._observation, centre, *smearing)}
         self._scratch = self._scratch or make_scratch(self._workers.threads, grid)
         work = 8 * len(grid.station1) * tiles(len(samples.slot)) * len(self._terms.source)
         self._workers.run(

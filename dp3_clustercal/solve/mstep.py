@@ -36,6 +36,7 @@ class Steps(NamedTuple):
 
     equations: np.ndarray  # (station, 8) complex128, see normal.py
     proposal: np.ndarray  # (2, 4) complex128: the new gain, and room to smooth it
+    survey: np.ndarray  # (cluster, station, 8): all equations at the present gains; or empty
     moved: np.ndarray  # (8,) over one sweep: sum |dJ|^2, sum |J|^2, and dJ^H A dJ
 
 
@@ -71,6 +72,15 @@ def maximise(
                 _accept(cells, cell, layout, cluster, p, ties, steps)
         for cell in range(first, last):
             push(cells, cell, layout, cluster, p)
+
+
+@routine
+def survey(cells: Cells, cell: int, layout: Layout, cluster: int, steps: Steps) -> None:
+    """Note the cluster's normal equations, and change nothing."""
+    clear(cells, cell, layout)
+    for p in range(layout.stations):
+        pull(cells, cell, layout, cluster, p, steps.survey[cell, cluster, p])
+        push(cells, cell, layout, cluster, p)
 
 
 @inline

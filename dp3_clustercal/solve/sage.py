@@ -9,14 +9,27 @@ from typing import NamedTuple
 import numpy as np
 
 from ..simd.jit import kernel, routine
+from ..simd.machine import LANES
 from ..simd.threads import Workers, meet, take
 from ..simd.vectors import lane_sum, load, splat, store
 from .estep import adopt, expect
-from .layout import COMPLEX, COUNT, DIAGONAL, FULL, POWER, SCALAR, Cells, Layout, Piece, put_gains
-from .mstep import Steps, Ties, maximise
+from .layout import (
+    COMPLEX,
+    COUNT,
+    DIAGONAL,
+    FULL,
+    POWER,
+    SCALAR,
+    WEIGHT,
+    Cells,
+    Layout,
+    Piece,
+    put_gains,
+)
+from .mstep import Steps, Ties, maximise, survey
 from .normal import make_products
 
-LOAD, SCORE, SWEEP = range(3)  # what a pass over the clusters does
+LOAD, SWEEP, SCORE, SURVEY = range(4)  # what a pass over the clusters does
 
 # Vector operations per E-step that make it worth a thread's while to join a team.
 WORK_PER_MEMBER = 10_000
@@ -60,6 +73,7 @@ class Sage:
         self._steps = Steps(
             np.zeros((count, layout.stations, 8), complex),
             np.zeros((count, 2, 4), complex),
+            np.zeros((count, 0, 0, 8), complex),
             np.zeros((count, 8)),
         )
         totals = cells.totals.sum(axis=-1, dtype=float)
@@ -95,6 +109,28 @@ class Sage:
         """Per cell, the sum of w |V - fit|^2 over the planes that the model reaches."""
         overlap, fit_power = self.measure()
         return self.progress.power - 2 * overlap + fit_power
+
+    def survey(self) -> tuple[np.ndarray, np.ndarray]:
+        """The cost per cell, and every gain's normal equations (cell, station, cluster, 8)."""
+        count, clusters = self.cells.gains.shape[:2]
+        equations = np.zeros((count, clusters, self.layout.stations, 8), complex)
+        self._steps = self._steps._replace(survey=equations)
+        self._run(SURVEY, self._running)
+        score = self.progress.score
+        return self.progress.power - score.real - score.imag, equations.swapaxes(1, 2)
+
+    def station_weights(self) -> np.ndarray:
+        """The sum of the weights on each station's baselines, (cell, station)."""
+        stations = self.layout.stations
+        p, q = np.triu_indices(stations, 1)
+        square = np.zeros((len(self.cells.totals), stations, stations))
+        square[:, p, q] = self.cells.totals[:, WEIGHT, LANES : LANES + len(p)]
+        return square.sum(axis=1) + square.sum(axis=2)
+
+    def per_bundle(self, values: np.ndarray) -> np.ndarray:
+        """For each cell, the sum of `values`, (cell, ...), over its bundle."""
+        sums = values.reshape(-1, self.ties.bundle, *values.shape[1:]).sum(axis=1)
+        return np.repeat(sums, self.ties.bundle, axis=0)
 
     def _run(
         self, task: int, running: bool, sweeps: int = 1, tolerance: float = 0, stalling: float = 0
@@ -160,7 +196,7 @@ def _pass(
             for tile in range(low, high):
                 if cluster == 0:
                     store(cells.score, (cell, tile), splat(0j))
-                elif orders.task != SCORE:
+                elif orders.task < SCORE:
                     adopt(cells, cell, piece, tile, layout, cluster - 1, orders.running)
                 if cluster < clusters and orders.task != LOAD:
                     expect(cells, cell, piece, tile, layout, cluster)
@@ -170,7 +206,10 @@ def _pass(
                 if orders.task == SWEEP:
                     maximise(cells, first, layout, cluster, ties, steps)
                 for cell in range(first, first + ties.bundle):
-                    make_products(cells, cell, layout, cluster)
+                    if orders.task == SURVEY:
+                        survey(cells, cell, layout, cluster, steps)
+                    else:
+                        make_products(cells, cell, layout, cluster)
             meet(gate, orders.team)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..observation import Interval
 from ..predict.grid import Grid
 from ..settings import Settings
-from ..simd.jit import kernel
+from ..simd.jit import inline, kernel
 from ..simd.threads import Workers, take
 
 FITTED, FLAGGED, OUTSIDE, DEAD, WEIGHTLESS, INVALID = range(6)
@@ -30,6 +30,11 @@ class Screening(NamedTuple):
     rows: Rows
     counts: np.ndarray  # samples in each state
     equal_weights: bool  # in every fitted sample, all correlations have the same weight
+
+
+@inline
+def usable(weight: float) -> float:
+    return weight if 0 < weight < LARGEST_WEIGHT else 0.0
 
 
 def unscreened(interval: Interval) -> Rows:

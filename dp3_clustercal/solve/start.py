@@ -38,25 +38,23 @@ def start(sage: Sage, alive: np.ndarray, power: np.ndarray, previous: np.ndarray
     warm = np.where(((squares > 0) & useful[:, None])[..., None, None], previous, cold)
     sage.load(warm)
     if free:
-        harmful = _per_bundle(sage, sage.cost() - sage.progress.power) > 0
+        harmful = sage.per_bundle(sage.cost() - sage.progress.power) > 0
         if harmful.any():
             sage.load(np.where(harmful[:, None, None, None, None], cold, warm))
 
 
-def finish(sage: Sage) -> np.ndarray:
-    """The gains. Where they fit worse than no model at all, they are scaled to what fits best."""
+def finish(sage: Sage) -> tuple[np.ndarray, np.ndarray]:
+    """The gains, and the cells where they fit worse than no model at all.
+
+    With free amplitudes, those cells' gains are scaled to what fits best, so that they do not.
+    """
     gains = get_gains(sage.cells, sage.layout.stations)
+    overlap, fit_power = (sage.per_bundle(sums) for sums in sage.measure())
+    harmful = fit_power > 2 * overlap
     if sage.layout.freedom != PHASE:
-        overlap, fit_power = (_per_bundle(sage, sums) for sums in sage.measure())
-        harmful = fit_power > 2 * overlap
         scale = np.sqrt(np.maximum(overlap[harmful], 0) / fit_power[harmful])
         gains[harmful] *= scale[:, None, None, None, None]
-    return gains
-
-
-def _per_bundle(sage: Sage, values: np.ndarray) -> np.ndarray:
-    """For each cell, the sum over its bundle."""
-    return np.repeat(values.reshape(-1, sage.ties.bundle).sum(axis=1), sage.ties.bundle)
+    return gains, harmful
 
 
 def _data_scale(sage: Sage, power: np.ndarray) -> np.ndarray:
@@ -65,10 +63,10 @@ def _data_scale(sage: Sage, power: np.ndarray) -> np.ndarray:
     Were the start far off, the first station would take up the whole factor, and the sweeps would
     need very long to share it out.
     """
-    power = np.maximum(_per_bundle(sage, power), 1e-300)
-    ratio = np.sqrt(_per_bundle(sage, sage.progress.power) / power)
+    power = np.maximum(sage.per_bundle(power), 1e-300)
+    ratio = np.sqrt(sage.per_bundle(sage.progress.power) / power)
     if (ratio > SAME_SCALE).any():  # it may be mere noise
-        ratio = np.sqrt(_per_bundle(sage, _sky_power(sage)) / power)
+        ratio = np.sqrt(sage.per_bundle(_sky_power(sage)) / power)
     return np.where((ratio > 1 / SAME_SCALE) & (ratio < SAME_SCALE), 1.0, ratio)[:, None]
 
 

@@ -11,7 +11,7 @@ from ..simd.threads import take
 from ..simd.vectors import load, prefetch, splat, store
 from .estep import add_scaled
 from .layout import Cells, Layout, Piece
-from .screen import FITTED, OUTSIDE, Rows
+from .screen import DEAD, FITTED, FLAGGED, INVALID, OUTSIDE, Rows, usable
 
 SAMPLES_AT_ONCE = 64  # their fit stays in the first-level cache
 
@@ -23,7 +23,27 @@ class Subtraction(NamedTuple):
     sign: float  # 1 subtracts, -1 adds back
     write: bool  # else only the tally is made
     flag_unsolved: bool
+    misfit: np.ndarray  # (row, chan) gets each fitted sample's sum of w |residual|^2; or empty
     tally: np.ndarray  # (baseline, 5), added to. Powers are over the fitted parallel hands.
+
+    @classmethod
+    def of(
+        cls,
+        gains: np.ndarray,
+        grid: Grid,
+        sign: int = 1,
+        write: bool = False,
+        flag_unsolved: bool = False,
+        misfit: np.ndarray | None = None,
+    ) -> "Subtraction":
+        return cls(
+            np.ascontiguousarray(np.isfinite(gains).all(axis=(2, 3, 4))),
+            float(sign),
+            write,
+            flag_unsolved,
+            np.zeros((0, 0), np.float32) if misfit is None else misfit,
+            np.zeros((len(grid.station1), 5)),
+        )
 
 
 @kernel
@@ -80,7 +100,9 @@ def _scatter(
     start: int,
     stop: int,
 ) -> None:
-    sign = np.float32(how.sign)
+    sign, any_solved = np.float32(how.sign), False
+    for station in range(how.solved.shape[1]):
+        any_solved |= how.solved[cell, station]
     for lane in range(LANES):
         b = tile * LANES + lane
         solved = how.solved[cell, grid.station1[b]] and how.solved[cell, grid.station2[b]]
@@ -91,11 +113,12 @@ def _scatter(
             prefetch(rows.state, (row + 1, chan))
             if row < 0:
                 continue
+            if how.flag_unsolved and (not solved or rows.state[row, chan] == DEAD):
+                _mark(rows, row, chan, any_solved, how.tally[b])
             if not solved:
-                if how.flag_unsolved:
-                    _leave(rows, row, chan, how.tally[b])
                 continue
             side, fitted = int(grid.swapped[row]), rows.state[row, chan] == FITTED
+            misfit = 0.0
             for element in range(4):
                 corr = layout.correlation[side, element]
                 if corr < 0 or element >= max(2, layout.planes):
@@ -110,19 +133,28 @@ def _scatter(
                     number += 1
                     before += old.real * old.real + old.imag * old.imag
                     after += re * re + im * im
+                if len(how.misfit):
+                    misfit += usable(rows.weights[row, chan, corr]) * (re * re + im * im)
+            if fitted and len(how.misfit):
+                how.misfit[row, chan] = misfit * rows.weight_unit
         how.tally[b, NUMBER] += number
         how.tally[b, BEFORE] += before
         how.tally[b, AFTER] += after
 
 
 @routine
-def _leave(rows: Rows, row: int, chan: int, tally: np.ndarray) -> None:
-    """A sample without a solution keeps its data. It is flagged, unless a uv cut is the cause."""
-    if rows.state[row, chan] == OUTSIDE:
-        tally[KEPT_UNSOLVED] += 1
-        return
-    visible = False
+def _mark(rows: Rows, row: int, chan: int, any_solved: bool, tally: np.ndarray) -> None:
+    """Flag a sample that is dead, or that has no solution.
+
+    Flags are shared by all columns, so none is set where the cause may be a mere mistake: a uv
+    cut, or a whole cell of zeros. Those samples are counted instead.
+    """
+    state, visible = rows.state[row, chan], False
     for corr in range(rows.flags.shape[2]):
         visible |= not rows.flags[row, chan, corr]
-        rows.flags[row, chan, corr] = True
-    tally[FLAGGED_UNSOLVED] += visible
+    if state == OUTSIDE or not (any_solved or state == FITTED):
+        tally[KEPT_UNSOLVED] += state != FLAGGED and state != INVALID
+    else:
+        for corr in range(rows.flags.shape[2]):
+            rows.flags[row, chan, corr] = True
+        tally[FLAGGED_UNSOLVED] += visible

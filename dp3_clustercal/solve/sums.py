@@ -15,7 +15,7 @@ from ..simd.machine import LANES, padded, zeros
 from ..simd.threads import take
 from ..simd.vectors import conj, fma, join, load, load_row, prefetch, splat, store, store_row
 from .layout import COUNT, POWER, WEIGHT, Cells, Layout, Piece
-from .screen import FITTED, LARGEST_WEIGHT, Rows
+from .screen import FITTED, Rows, usable
 
 SAMPLES_AT_ONCE = 32
 
@@ -69,11 +69,6 @@ def add_sums(
         tile = take(ticket)
 
 
-@inline
-def _usable(weight: float) -> float:
-    return weight if 0 < weight < LARGEST_WEIGHT else 0.0
-
-
 @routine
 def _gather(
     cells: Cells,
@@ -112,7 +107,7 @@ def _gather(
                     continue
                 value, weight = (
                     rows.data[row, chan, corr],
-                    _usable(rows.weights[row, chan, corr]) * unit,
+                    usable(rows.weights[row, chan, corr]) * unit,
                 )
                 re, im = value.real, -value.imag if side else value.imag
                 power += weight * (re * re + im * im)

@@ -1,0 +1,115 @@
+"""Solving one batch of cells, with all that the keys ask for."""
+
+from collections import Counter
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from ..observation import Observation
+from ..settings import Settings
+from ..solve import robust, start
+from ..solve.constraints import make_ties, sharing
+from ..solve.sage import Sage
+from ..solve.screen import FITTED
+from ..solve.smoothness import Smoother
+from ..solve.subtract import Subtraction
+from .bench import Batch, Bench
+
+# With detectstalling, a sweep is the last when its step has less than this many times `tolerance`
+# of the power of the solutions' own noise.
+STALLING_PER_TOLERANCE, MOST_STALLING = 100.0, 3e-3
+ROBUST_ROUNDS = 3
+
+
+@dataclass
+class Solution:
+    gains: np.ndarray  # (cell, used station, cluster, 2, 2), NaN where there is none
+    sweeps: np.ndarray  # (cell,)
+    converged: np.ndarray  # (cell,)
+    counts: Counter
+
+
+class Solver:
+    def __init__(
+        self, settings: Settings, observation: Observation, clusters: int, edges: np.ndarray
+    ) -> None:
+        self.ties = make_ties(settings, observation, clusters, len(edges) - 1)
+        self.smoother = (
+            Smoother(settings, observation, edges) if settings.smoothnessconstraint else None
+        )
+        self._settings = settings
+
+    def solve(
+        self, bench: Bench, batch: Batch, hidden: np.ndarray, warm: np.ndarray | None
+    ) -> Solution:
+        """`hidden` marks the clusters below the horizon, and `warm` holds gains to start from."""
+        emphasis = self._without_sparse_blocks(batch)
+        sage = bench.summed(batch, self.ties, emphasis)
+        with bench.clock("solve"):
+            solution = self._fit(sage, hidden, warm)
+        for _ in range(ROBUST_ROUNDS * self._settings.robust):
+            weights = self._robust_weights(bench, batch, solution.gains)
+            sage = bench.summed(
+                batch, self.ties, weights if emphasis is None else weights * emphasis
+            )
+            with bench.clock("solve"):
+                earlier, solution = solution, self._fit(sage, hidden, solution.gains)
+            solution.sweeps += earlier.sweeps
+        return solution
+
+    def _fit(self, sage: Sage, hidden: np.ndarray, warm: np.ndarray | None) -> Solution:
+        settings, weights = self._settings, sage.station_weights()
+        if self.smoother:
+            per_block = weights.reshape(-1, self.ties.parts, weights.shape[1]).sum(axis=1)
+            sage.ties = sage.ties._replace(smoother=self.smoother.matrices(per_block))
+        power = start.model_power(sage)
+        audible = sage.per_bundle(power) > 0
+        start.start(sage, audible & ~hidden, power, warm)
+        stalling = min(STALLING_PER_TOLERANCE * settings.tolerance, MOST_STALLING)
+        sage.sweep(settings.maxiter, settings.tolerance, stalling * settings.detectstalling)
+        gains, harmful = start.finish(sage)
+
+        progress, bundle = sage.progress, sage.ties.bundle
+        converged = np.repeat(progress.converged, bundle)
+        heard = sharing(sage.ties, weights)
+        rejected = ~np.isfinite(gains).all(axis=(1, 2, 3, 4))
+        if settings.flagunconverged:
+            rejected |= ~converged & (harmful | (not settings.flagdivergedonly))
+        heard[rejected] = False
+        gains[~heard] = np.nan
+
+        solved = heard.any(axis=1)
+        counts = Counter(
+            cells_rejected=rejected.sum(),
+            cells_without_data=(~solved & ~rejected).sum(),
+            stations_without_data=(~heard[solved]).sum(),
+            underdetermined=(
+                (progress.unknowns * heard.mean(axis=1) > 2 * progress.fitted) & (bundle == 1)
+            ).sum(),
+            silent_clusters=(~audible & ~hidden)[solved].sum(),
+            set_clusters=hidden.sum() * solved.sum(),
+        )
+        return Solution(
+            gains, np.repeat(progress.sweeps, bundle) * solved, converged & solved, counts
+        )
+
+    def _without_sparse_blocks(self, batch: Batch) -> np.ndarray | None:
+        """An emphasis of 0 on the channel blocks that fall short of minvisratio."""
+        if not self._settings.minvisratio:
+            return None
+        state, rows = batch.rows.state, (batch.grid.row >= 0).sum()
+        emphasis = np.ones(state.shape, np.float32)
+        for first, stop in pairwise(batch.chan_edges):
+            fitted = np.count_nonzero(state[:, first:stop] == FITTED)
+            emphasis[:, first:stop] = fitted >= self._settings.minvisratio * rows * (stop - first)
+        return emphasis
+
+    def _robust_weights(self, bench: Bench, batch: Batch, gains: np.ndarray) -> np.ndarray:
+        misfit = np.zeros(batch.rows.state.shape, np.float32)
+        bench.subtract(batch, self.ties, gains, Subtraction.of(gains, batch.grid, misfit=misfit))
+        reals = 2 * (bench.layout.correlation[0, : max(2, bench.layout.planes)] >= 0).sum()
+        with bench.clock("solve"):
+            for first, stop in pairwise(batch.chan_edges):
+                misfit[:, first:stop] = robust.student_weights(misfit[:, first:stop], int(reals))
+        return misfit

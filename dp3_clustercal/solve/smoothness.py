@@ -1,0 +1,86 @@
+"""Smoothing the gains over frequency, exactly as widely as DDECal does.
+
+DDECal's smoother S is a mean over the channel blocks, weighted by the station's data weights and
+by exp(-9 x^2), with x the distance in frequency over the bandwidth. It smooths after a damped
+step of size s, so its gains converge to g = S((1 - s) g + s g_new). Solved for g, that is
+
+    g = s (1 - (1 - s) S)^-1 S g_new,
+
+and this matrix is what our M-step applies, without any damping.
+"""
+
+import logging
+
+import numpy as np
+
+from ..errors import SettingsError
+from ..observation import Observation
+from ..settings import Settings
+
+log = logging.getLogger(__name__)
+
+
+class Smoother:
+    def __init__(self, settings: Settings, observation: Observation, edges: np.ndarray) -> None:
+        freq_hz = np.add.reduceat(observation.freq_hz, edges[:-1]) / np.diff(edges)
+        band_hz = np.ptp(observation.freq_hz) + observation.width_hz.mean()
+        if settings.smoothnessconstraint > band_hz:
+            log.warning(
+                "smoothnessconstraint (%.3g MHz) is wider than the band (%.3g MHz). To smooth that "
+                "widely, solve several subbands together: msin=[a.MS,b.MS,...]",
+                *(settings.smoothnessconstraint / 1e6, band_hz / 1e6),
+            )
+        self._step = settings.stepsize
+        self._distance, self._window = _distances(settings, freq_hz)
+        self._truncate = settings.smoothness_kernel_truncation
+        directions = np.unique(settings.smoothness_dd_factors or [1.0])
+        self._widths = np.outer(directions, _station_factors(settings, observation))
+
+    @property
+    def size_bytes(self) -> int:
+        return 8 * (len(self._widths) + 6) * self._widths.shape[1] * self._distance.size
+
+    def matrices(self, weights: np.ndarray) -> np.ndarray:
+        """(kind of direction, station, block, block), from the weights (block, station)."""
+        identity = np.eye(len(weights))
+        result = np.empty((*self._widths.shape, *identity.shape))
+        for kind, widths in enumerate(self._widths):
+            x = self._distance / widths[:, None, None]
+            kernel = np.exp(-9 * x**2) * (self._window & (abs(x) <= 1) | (not self._truncate))
+            kernel *= weights.T[:, None, :]
+            total = kernel.sum(axis=-1, keepdims=True)
+            mean = np.where(total > 0, kernel / np.where(total > 0, total, 1), identity)
+            result[kind] = np.linalg.solve(identity - (1 - self._step) * mean, self._step * mean)
+        return result
+
+
+def _distances(settings: Settings, freq_hz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """x for each pair of blocks, and whether it lies in DDECal's window.
+
+    That window reaches half the local bandwidth to either side, and one block further.
+    """
+    bandwidth = settings.smoothnessconstraint
+    scale = freq_hz / (settings.smoothnessreffrequency or freq_hz)
+    ascending = np.sort(freq_hz)
+    rank = np.searchsorted(ascending, freq_hz)
+    low = np.searchsorted(ascending, freq_hz - bandwidth * scale / 2) - 1
+    high = np.searchsorted(ascending, freq_hz + bandwidth * scale / 2)
+    high = np.maximum(high, np.searchsorted(ascending, ascending[0] + bandwidth / 2) + 1)
+    stretch = scale**settings.smoothnessspectralexponent / bandwidth
+    window = (rank >= low[:, None]) & (rank <= high[:, None])
+    return (freq_hz[:, None] - freq_hz) * stretch[:, None], window
+
+
+def _station_factors(settings: Settings, observation: Observation) -> np.ndarray:
+    """Factors on the kernel's width: far stations have steeper phases, and are smoothed less."""
+    used = observation.used_stations
+    if not settings.smoothnessrefdistance:
+        return np.ones(len(used))
+    names = [observation.station_names[at] for at in used]
+    reference = settings.smoothnessrefantenna or names[0]
+    if reference not in names:
+        raise SettingsError(f"smoothnessrefantenna = {reference!r} is not a station of the data.")
+    xyz = observation.station_xyz_m[used]
+    distance = np.linalg.norm(xyz - xyz[names.index(reference)], axis=1)
+    nearest = distance[distance > 0].min(initial=np.inf) if distance.any() else 1.0
+    return settings.smoothnessrefdistance / np.maximum(distance, nearest)
