@@ -1,0 +1,97 @@
+"""The options of a simulation, declared once for Python, the command line and the manual."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any
+
+from ..errors import SettingsError
+
+
+@dataclass(frozen=True)
+class Rule:
+    """The values that an option takes."""
+
+    parse: type
+    words: str
+    holds: Callable[[Any], bool]
+
+    def accepts(self, value: object) -> bool:
+        kind = {int: Integral, float: Real, str: str}[self.parse]
+        return isinstance(value, kind) and self.holds(value)
+
+
+def _at_least(lowest: int) -> Rule:
+    return Rule(int, f"a whole number of at least {lowest}", lambda x: x >= lowest)
+
+
+def _between(lowest: float, highest: float) -> Rule:
+    return Rule(float, f"a number from {lowest} to {highest}", lambda x: lowest <= x <= highest)
+
+
+def _one_of(*words: str) -> Rule:
+    return Rule(str, f"one of {', '.join(words)}", words.__contains__)
+
+
+_POSITIVE = Rule(float, "a finite number above 0", lambda x: 0 < x < math.inf)
+_AMOUNT = Rule(float, "a finite number of at least 0", lambda x: 0 <= x < math.inf)
+_SCALE = Rule(float, "a number above 0, or inf", lambda x: x > 0)
+
+
+def _option(default: object, rule: Rule, doc: str) -> Any:
+    return field(default=default, metadata={"rule": rule, "doc": doc})
+
+
+@dataclass(frozen=True)
+class Recipe:
+    array: str = _option("lofar", _one_of("lofar", "wsrt"), "Layout: lofar or wsrt.")
+    stations: int = _option(14, _at_least(2), "Number of stations.")
+    slots: int = _option(8, _at_least(1), "Number of time slots, centred on the field's transit.")
+    slot_s: float = _option(10.0, _POSITIVE, "Length of a slot.")
+    channels: int = _option(4, _at_least(1), "Number of channels.")
+    freq_hz: float = _option(150e6, _POSITIVE, "Centre of the band.")
+    width_hz: float = _option(195312.5, _POSITIVE, "Width of a channel.")
+    ra_deg: float = _option(120.0, _between(-360, 360), "Phase centre, J2000.")
+    dec_deg: float = _option(55.0, _between(-90, 90), "Phase centre, J2000.")
+
+    sky: str = _option("uniform", _one_of("uniform", "powerlaw"), "Sky: uniform or powerlaw.")
+    sources: int = _option(20, _at_least(1), "Number of sources in the sky model.")
+    field_deg: float = _option(8.0, _between(0, 80), "Side of the square field.")
+    spectral_index: float = _option(-0.7, _between(-10, 10), "Mean index; 0 makes all flat.")
+    gaussian_fraction: float = _option(0.0, _between(0, 1), "Share of elliptical Gaussians.")
+    polarised_fraction: float = _option(0.0, _between(0, 1), "Share of polarised sources.")
+    faint_sources: int = _option(0, _at_least(0), "Sources in the data but not in the model.")
+    faint_jy: float = _option(0.02, _POSITIVE, "Their mean flux.")
+
+    kind: str = _option(
+        "diagonal",
+        _one_of("scalarphase", "diagonal", "fulljones"),
+        "Gains: scalarphase, diagonal or fulljones.",
+    )
+    strength: float = _option(0.5, _AMOUNT, "Rms phase of a gain (rad); 0 gives unit gains.")
+    correlation_deg: float = _option(4.0, _SCALE, "Angle over which gains stay alike.")
+    correlation_s: float = _option(600.0, _SCALE, "Time over which gains stay alike.")
+    correlation_m: float = _option(0.0, _AMOUNT, "Distance over which stations' gains are alike.")
+    phase_exponent: float = _option(-1.0, _between(-5, 5), "Phases go as frequency to this power.")
+
+    snr: float = _option(100.0, _SCALE, "Signal power over noise power; inf gives no noise.")
+    noise_jy: float | None = _option(None, _AMOUNT, "Rms of the complex noise; overrides snr.")
+    seed: int = _option(0, _at_least(0), "Seed of the layout, sky, gains and noise.")
+    noise_seed: int = _option(0, _at_least(0), "Changes the noise and nothing else.")
+
+
+OPTIONS = {option.name: option for option in fields(Recipe)}
+
+
+def read_recipe(given: Mapping[str, Any]) -> Recipe:
+    for name, value in given.items():
+        if name not in OPTIONS:
+            raise SettingsError(f"Unknown option {name!r}. The options are {', '.join(OPTIONS)}.")
+        rule = OPTIONS[name].metadata["rule"]
+        if value is not OPTIONS[name].default and not rule.accepts(value):
+            raise SettingsError(f"{name} = {value!r}: it must be {rule.words}.")
+    recipe = Recipe(**given)
+    if recipe.channels * recipe.width_hz >= 2 * recipe.freq_hz:
+        raise SettingsError("The band reaches 0 Hz. Raise freq_hz, or lower channels or width_hz.")
+    return recipe
