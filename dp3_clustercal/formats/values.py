@@ -35,7 +35,7 @@ def parse_float(text: str) -> float:
         value = float(text.strip() or "0")
     except ValueError:
         value = math.nan
-    if not math.isfinite(value):
+    if not math.isfinite(value) or "_" in text:
         raise ValueError("expected a number")
     return value
 
@@ -45,7 +45,7 @@ def parse_list(text: str) -> list[str]:
     text = text.strip()
     if not text.startswith("["):
         return [unquote(text)] if text else []
-    items, depth, start, quote = [], 0, 1, ""
+    items, depth, braces, start, quote = [], 0, 0, 1, ""
     for at, letter in enumerate(text):
         if quote:
             quote = "" if letter == quote else quote
@@ -62,7 +62,9 @@ def parse_list(text: str) -> list[str]:
                     raise ValueError("text follows the closing ]")
                 items.append(text[start:at])
                 return [unquote(item) for item in items] if text[1:at].strip() else []
-        elif letter == "," and depth == 1:
+        elif letter in "{}":  # the alternatives of a glob pattern stay together
+            braces = max(0, braces + (1 if letter == "{" else -1))
+        elif letter == "," and depth == 1 and not braces:
             items.append(text[start:at])
             start = at + 1
     raise ValueError(f"a closing {quote or ']'} is missing")

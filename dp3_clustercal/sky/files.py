@@ -1,0 +1,83 @@
+"""Read and write sky models. The content tells the format; the file's name plays no part."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from ..errors import SkyModelError
+from ..formats.bbs import Findings
+from ..formats.bbs_layout import DEFAULT_FORMAT, find_format, find_loose_format, parse_layout
+from ..formats.sagecal import is_sagecal
+from ..formats.text import FilePath, NotTextError, TextError, read_lines, write_lines
+from .from_bbs import bbs_sky
+from .from_sagecal import sagecal_sky, with_cluster_file
+from .model import SkyModel
+from .to_bbs import bbs_lines
+
+log = logging.getLogger(__name__)
+
+_FORMATS = (
+    "We read text sky models in the BBS (makesourcedb) format of DP3, WSClean and LSMTool, which "
+    "starts with a line like 'FORMAT = Name, Type, Ra, Dec, I', and SAGECal's sky files."
+)
+
+
+def read_sky(path: FilePath, clusterfile: FilePath = "") -> SkyModel:
+    """Read a BBS or SAGECal model. The clusters of a SAGECal `clusterfile` become its patches."""
+    if not path:
+        raise SkyModelError("No sky model is given. Set the key sourcedb.")
+    with _reporting(path) as found:
+        try:
+            lines = read_lines(path)
+        except NotTextError as error:
+            raise TextError(0, f"{error} {_FORMATS}") from None
+        sky = parse_sky(lines, found)
+    if clusterfile:
+        with _reporting(clusterfile) as found:
+            sky = with_cluster_file(sky, read_lines(clusterfile), found)
+    return sky
+
+
+def write_sky(path: FilePath, sky: SkyModel) -> None:
+    """Write BBS text with patches. Characters that DP3 or LSMTool misread in a name become `_`."""
+    if not len(sky):
+        raise SkyModelError(f"{path} is not written: the sky model holds no sources.")
+    write_lines(path, bbs_lines(sky))
+
+
+def parse_sky(lines: list[str], found: Findings) -> SkyModel:
+    """The model in these lines. Raises TextError."""
+    if header := find_format(lines):
+        return bbs_sky(lines, parse_layout(*header), found)
+    if is_sagecal(lines):
+        return sagecal_sky(lines, found)
+    try:
+        sky = bbs_sky(lines, parse_layout(0, DEFAULT_FORMAT), found)
+    except TextError as error:
+        if not (header := find_loose_format(lines)):
+            cause = f"there is no format line, and with DP3's default columns: {error}"
+            raise TextError(error.line, f"{cause if error.line else error} {_FORMATS}") from None
+        found.warnings.clear()
+        found.not_for_dp3 = TextError(header[0], "DP3 does not take this for a format line")
+        return bbs_sky(lines, parse_layout(*header), found)
+    found.warn("format", 0, f"there is no valid format line, so the columns are {DEFAULT_FORMAT}.")
+    return sky
+
+
+@contextmanager
+def _reporting(path: FilePath) -> Iterator[Findings]:
+    """Put the file's name to the errors and warnings of reading it."""
+    found = Findings()
+    try:
+        yield found
+    except TextError as error:
+        raise SkyModelError(error.at(path)) from None
+    if found.not_for_dp3:
+        log.warning(
+            "%s, so DP3 refuses this file. It is read as LSMTool does, with bare angles in degrees.",
+            found.not_for_dp3.at(path),
+        )
+    for warning in found.warnings.values():
+        log.warning("%s", warning.at(path))

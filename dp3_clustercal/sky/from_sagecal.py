@@ -1,0 +1,87 @@
+"""What SAGECal's sky and cluster files mean."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..formats.angles import DEGREE, HOUR
+from ..formats.bbs import Findings
+from ..formats.sagecal import read_clusters, read_sources
+from ..formats.text import TextError, shown
+from .from_bbs import refuse
+from .model import SkyModel
+from .names import KEPT_PREFIX
+
+_OTHER_TYPES = {"D": "disk", "R": "ring", "S": "shapelet"}
+
+
+def sagecal_sky(lines: list[str], found: Findings) -> SkyModel:
+    """SAGECal's spectra use natural logarithms, so DP3's terms are c_k = si_k (ln 10)^k. They
+    scale Q and U too, which a rotation measure of 0 expresses. Its own RM column has no effect.
+    """
+    table = read_sources(lines)
+    kind = np.array([name[0].upper() for name in table["name"]])
+    for letter, shape in _OTHER_TYPES.items():
+        cause = (
+            f"is a {shape} to SAGECal, as its name starts with {letter}, and cannot be predicted."
+        )
+        refuse(table, kind == letter, f"{cause} Use points (P) and Gaussians (G).")
+    refuse(table, table["f0"] <= 0, "needs a reference frequency above 0 Hz.")
+    flux, q, u, v = (table[key] for key in "IQUV")
+    sloped = table["si0"] != 0
+    with np.errstate(all="ignore"):
+        ra = _sexagesimal(table["h"], table["m"], table["s"]) * HOUR
+        dec = _sexagesimal(table["d"], table["dm"], table["ds"]) * DEGREE
+        terms = np.stack([table[f"si{k}"] * sloped * np.log(10) ** k for k in range(3)], axis=1)
+        fraction = np.hypot(q, u) / flux
+    in_range = (np.abs(ra) < 6.3) & (np.abs(dec) < 1.6) & np.isfinite(terms).all(axis=1)
+    refuse(table, ~in_range, "has a position or spectrum that is out of range.")
+    scaled = sloped & np.isfinite(fraction) & (fraction != 0)
+    stokes = np.stack([flux, q * ~scaled, u * ~scaled, v], axis=1)
+    for line in table["line"][sloped & stokes[:, 1:].any(axis=1)][:1]:
+        found.warn("v", line, "unlike in SAGECal, V (and Q and U where I is 0) has no spectrum.")
+    for line in table["line"][table["RM"] != 0][:1]:
+        found.warn("rm", line, "the rotation measure has no effect, as in SAGECal.")
+    gaussian = kind == "G"
+    return SkyModel.of(
+        ra,
+        dec,
+        flux,
+        name=table["name"],
+        stokes_jy=stokes,
+        reference_hz=table["f0"].copy(),
+        spectral_terms=terms if terms[:, 1:].any() else terms[:, :1],
+        major_rad=table["eX"] * gaussian,
+        minor_rad=table["eY"] * gaussian,
+        orientation_rad=(table["eP"] + np.pi / 2) * gaussian,
+        rotation_measure=np.where(scaled, 0, np.nan),
+        polarised_fraction=np.where(scaled, fraction, 0),
+        polarisation_angle_rad=np.where(scaled, np.arctan2(u, q) / 2, 0),
+    )
+
+
+def _sexagesimal(whole: np.ndarray, minutes: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    return np.copysign(1, whole) * (np.abs(whole) + minutes / 60 + seconds / 3600)
+
+
+def with_cluster_file(sky: SkyModel, lines: list[str], found: Findings) -> SkyModel:
+    """The sources that a cluster file lists, with its clusters as their patches."""
+    known = set(sky.name)
+    patch_of: dict[str, str] = {}
+    for cluster in read_clusters(lines):
+        patch = f"{KEPT_PREFIX if cluster.id < 0 else 'sagecal_'}{abs(cluster.id)}"
+        for name in cluster.sources:
+            if name not in known:
+                raise TextError(cluster.line, f"source {shown(name)} is not in the sky model.")
+            if patch_of.setdefault(name, patch) != patch:
+                raise TextError(cluster.line, f"source {shown(name)} is in two clusters.")
+        if cluster.chunks > 1:
+            cause = f"cluster {cluster.id} asks for {cluster.chunks} chunks, which is ignored."
+            found.warn("chunks", cluster.line, f"{cause} Use the key solutions_per_direction.")
+    patches = np.array([patch_of.get(name, "") for name in sky.name], object)
+    if len(unlisted := sky.name[patches == ""]):
+        cause = f"{len(unlisted)} source(s), such as {shown(unlisted[0])}, are in no cluster"
+        found.warn("unlisted", 0, f"{cause} and are left out, as in SAGECal.")
+    return replace(sky, patch=patches).take(patches != "")
