@@ -45,14 +45,15 @@ def simulate(
             "An MS cannot be written in a process that has imported dp3, whose casacore clashes "
             "with python-casacore's. Run `clustercal simulate`, or use simulate_arrays()."
         )
-    from ..sky.files import write_sky
-    from .measurement_set import write_ms
-
     home = Path(folder).absolute()
     for name in FILE_NAMES:
         if os.path.lexists(home / name):
             raise DataError(f"{home / name} exists. Remove it, or simulate into another folder.")
     simulation = SimulatedFiles(home, sky, gains, **options)
+
+    from ..sky.files import write_sky
+    from .measurement_set import write_ms
+
     home.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix="unfinished-", dir=home) as scratch:
         ms, sourcedb, gains_file = drafts = [Path(scratch, name) for name in FILE_NAMES]

@@ -83,7 +83,7 @@ def _subtables(simulation: Simulation) -> dict[str, tuple[int, dict[str, Any]]]:
     observation, array = simulation.observation, simulation.recipe.array
     n, width_hz = len(observation.station_names), observation.width_hz
     span_s = simulation.time_s[[0, -1]] + np.array([-0.5, 0.5]) * observation.slot_s
-    antenna = {
+    antenna: dict[str, Any] = {
         "NAME": list(observation.station_names),
         "STATION": [array.upper()] * n,
         "TYPE": ["GROUND-BASED"] * n,
@@ -92,7 +92,7 @@ def _subtables(simulation: Simulation) -> dict[str, tuple[int, dict[str, Any]]]:
         "OFFSET": np.zeros((n, 3)),
         "DISH_DIAMETER": np.full(n, DIAMETER_M[array]),
     }
-    feed = {
+    feed: dict[str, Any] = {
         "ANTENNA_ID": np.arange(n),
         "BEAM_ID": np.full(n, -1),
         "SPECTRAL_WINDOW_ID": np.full(n, -1),
