@@ -75,7 +75,11 @@ def _create(path: Path, channels: int, rows: int) -> tables.table:
             "COLUMNS": [name],
             "SPEC": {"DEFAULTTILESHAPE": np.array([*shape[::-1], tile_rows], np.int32)},
         }
-    return tables.default_ms(str(path), description, managers)
+    ms = tables.default_ms(str(path), description, managers)
+    # SOURCE is optional by the standard, but CASA's ms.split fails without it.
+    with tables.default_ms_subtable("SOURCE", str(path / "SOURCE")) as source:
+        ms.putkeyword("SOURCE", source)
+    return ms
 
 
 def _subtables(simulation: Simulation) -> dict[str, tuple[int, dict[str, Any]]]:
@@ -107,7 +111,7 @@ def _subtables(simulation: Simulation) -> dict[str, tuple[int, dict[str, Any]]]:
     }
     single: dict[str, dict[str, Any]] = {
         "DATA_DESCRIPTION": {"SPECTRAL_WINDOW_ID": 0, "POLARIZATION_ID": 0},
-        "FIELD": {"NAME": "simulated", "TIME": span_s[0], "SOURCE_ID": -1}
+        "FIELD": {"NAME": "simulated", "TIME": span_s[0], "SOURCE_ID": 0}
         | {f"{k}_DIR": [simulation.phase_centre_rad] for k in ("PHASE", "DELAY", "REFERENCE")},
         "OBSERVATION": {
             "TELESCOPE_NAME": array.upper(),
@@ -118,6 +122,14 @@ def _subtables(simulation: Simulation) -> dict[str, tuple[int, dict[str, Any]]]:
             "NUM_CORR": 4,
             "CORR_TYPE": LINEAR_CORR_TYPES,
             "CORR_PRODUCT": [[0, 0], [0, 1], [1, 0], [1, 1]],
+        },
+        "SOURCE": {
+            "NAME": "simulated",
+            "TIME": span_s.mean(),
+            "INTERVAL": np.ptp(span_s),
+            "SPECTRAL_WINDOW_ID": -1,
+            "DIRECTION": simulation.phase_centre_rad,
+            "PROPER_MOTION": [0.0, 0.0],
         },
         "SPECTRAL_WINDOW": {
             "NAME": "SB-0",
