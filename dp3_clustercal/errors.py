@@ -15,3 +15,7 @@ class SkyModelError(ClusterCalError):
 
 class DataError(ClusterCalError):
     """A MeasurementSet or H5parm cannot be used as asked."""
+
+
+class Interrupted(ClusterCalError):
+    """Ctrl-C or SIGTERM stopped a run between two intervals."""

@@ -1,0 +1,73 @@
+"""The functions for CASA and casacore scripts."""
+
+from __future__ import annotations
+
+import importlib
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+from .hosts.child import Call
+from .hosts.request import SELECTION_KEYS, make_request, make_task
+from .results import Calibration, Restoration
+from .settings import KEYS, as_text, unknown_key
+
+PathLike = str | os.PathLike[str]
+
+
+def calibrate(
+    msin: PathLike,
+    sourcedb: PathLike,
+    h5parm: PathLike | None = None,
+    datacolumn: str = "DATA",
+    outcolumn: str | None = None,
+    *,
+    weightcolumn: str | None = None,
+    numthreads: int = 0,
+    showprogress: bool = False,
+    **keys: object,
+) -> Calibration:
+    """Solve for the gains towards clusters of the sky model, and subtract the corrupted model.
+
+    msin         the MeasurementSet
+    sourcedb     the sky model
+    h5parm       the solutions to write; by default `instrument.h5` inside the MS
+    datacolumn   the column to read
+    outcolumn    the column for the residual, made if missing. By default `datacolumn` itself.
+    numthreads   0 is as many as the process may use
+    keys         the step's keys, as in `nclusters=30, mode="diagonal"`, and the selections of a
+                 parset with an underscore for the dot, as in `msin_ntimes=100, msin_field=2`
+
+    Raises a ClusterCalError for bad input, and when nothing could be solved.
+    """
+    ms = os.fspath(msin)
+    host = {"msin": f'"{ms}"' if "'" in ms else f"'{ms}'", "msin.datacolumn": datacolumn}
+    host |= {"msin.weightcolumn": weightcolumn or "", "msout.datacolumn": outcolumn or ""}
+    host |= {"numthreads": as_text(numthreads), "showprogress": as_text(showprogress)}
+    step = {"sourcedb": as_text(sourcedb)} | ({"h5parm": as_text(h5parm)} if h5parm else {})
+    for name, value in keys.items():
+        if (dotted := name.replace("msin_", "msin.", 1)) in SELECTION_KEYS:
+            host[dotted] = as_text(value)
+        elif name.startswith("msin") or f"msin.{name}" in SELECTION_KEYS.keys() - {"msin.nchan"}:
+            raise unknown_key(name, [*KEYS, *(key.replace(".", "_") for key in SELECTION_KEYS)])
+        else:
+            step[name] = as_text(value)
+    calibration = _with_casacore("run", make_request(host, make_task(step, host)))
+    _ = calibration.solutions.gains  # now, before a later run can replace the file
+    return calibration
+
+
+def restore(msin: PathLike, column: str | None = None, *, numthreads: int = 0) -> Restoration:
+    """Add back what the last run subtracted, finished or not, and clear the flags that it set.
+
+    With `column`, undo the last run that wrote to that column. Call it again for the run before.
+    """
+    return _with_casacore("restore", Path(msin).absolute(), column, numthreads)
+
+
+def _with_casacore(name: str, *arguments: Any) -> Any:
+    """python-casacore cannot open a table in a process in which DP3 does."""
+    if "dp3" in sys.modules:
+        return Call(f"hosts.ms.{name}:{name}", *arguments).result()
+    return getattr(importlib.import_module(f"{__package__}.hosts.ms.{name}"), name)(*arguments)

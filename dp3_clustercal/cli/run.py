@@ -1,0 +1,35 @@
+"""`clustercal run [PARSET] [key=value ...]`"""
+
+import argparse
+import logging
+
+from ..errors import SettingsError
+from ..formats.parset import read_parset
+from ..hosts import request
+from ..hosts.dp3.keys import DP3_KEYS
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "clustercal run [PARSET] [key=value ...]"
+    parser.add_argument("words", nargs="*", help="a DP3 parset, and keys that override it")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    words = list(arguments.words)
+    file = words.pop(0) if words and "=" not in words[0] else None
+    if file is None and not words:
+        raise SettingsError("Give a parset, or keys: clustercal run [PARSET] [key=value ...]")
+    parset = read_parset(file, words)
+    if parset.get("verbosity", "").lower() == "quiet":
+        logging.getLogger("dp3_clustercal").setLevel(logging.WARNING)
+    request.check_other_keys(parset, DP3_KEYS)
+    reason = request.needs_dp3(parset)
+    tasks = [request.read_task(parset, f"{step}.", file) for step in request.our_steps(parset)]
+    if reason:
+        from ..hosts.dp3.launcher import launch
+
+        launch(parset, reason)
+    else:
+        from ..hosts.ms.run import run as run_alone
+
+        run_alone(request.make_request(parset, tasks[0]))

@@ -1,0 +1,121 @@
+"""Calling a function in another Python process.
+
+DP3 and python-casacore each bundle casacore, and a process crashes when both open a table. The
+child's log and errors reach the caller as if there were no child, and it dies with its parent.
+"""
+
+from __future__ import annotations
+
+import importlib
+import logging
+import logging.handlers
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+import traceback
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from ..errors import ClusterCalError
+
+PACKAGE = __name__.partition(".")[0]
+
+
+def interpreter() -> str:
+    """Inside the compiled DP3, sys.executable need not be Python."""
+    name = "python{}.{}".format(*sys.version_info)
+    places = [Path(sys.executable or ""), Path(sys.prefix, "bin", name)]
+    places += [Path(folder, name) for folder in (f"{sys.base_prefix}/bin", *os.get_exec_path())]
+    for place in places:
+        if place.name.startswith("python") and os.access(place, os.X_OK):
+            return str(place)
+    raise ClusterCalError(f"Cannot find {name}, which is needed beside DP3. Put it on the PATH.")
+
+
+class Call:
+    """Starts `module:function` of this package at once; `result` waits for it."""
+
+    def __init__(
+        self, target: str, *arguments: Any, environment: Mapping[str, str] | None = None
+    ) -> None:
+        reading, writing = os.pipe()
+        paths = [str(Path(__file__).parents[2]), *filter(None, sys.path)]
+        start = f"import sys; sys.path[:] = {paths[1:] + paths[:1]!r}; import {__name__} as c; "
+        self._process = subprocess.Popen(
+            [interpreter(), "-c", f"{start}c.serve({writing})"],
+            stdin=subprocess.PIPE,
+            pass_fds=[writing],
+            env={**os.environ, **(environment or {})},
+        )
+        os.close(writing)
+        self._answers = os.fdopen(reading, "rb")
+        level = logging.getLogger(PACKAGE).getEffectiveLevel()
+        assert self._process.stdin is not None
+        pickle.dump((target, arguments, level), self._process.stdin)
+        self._process.stdin.flush()
+
+    def result(self) -> Any:
+        with self._process, self._answers:
+            kind, value = self._listen()
+            status = self._process.wait()
+        if kind == "raised":
+            raise value
+        if kind != "returned":
+            how = f"signal {signal.Signals(-status).name}" if status < 0 else f"status {status}"
+            raise ClusterCalError(f"The process that did the work ended with {how}.")
+        return value
+
+    def _listen(self) -> tuple[str, Any]:
+        """Pass on log records until the outcome arrives, and signals the other way."""
+        in_main = threading.current_thread() is threading.main_thread()
+        numbers = [n for n in (signal.SIGINT, signal.SIGTERM) if in_main and signal.getsignal(n)]
+        earlier = {n: signal.signal(n, lambda n, _: self._process.send_signal(n)) for n in numbers}
+        try:
+            while (message := pickle.load(self._answers))[0] == "logged":
+                logging.getLogger(message[1].name).handle(message[1])
+            return message
+        except (EOFError, pickle.UnpicklingError):
+            return "died", None
+        finally:
+            for number, handler in earlier.items():
+                signal.signal(number, handler)
+
+
+class _Reporter(logging.handlers.QueueHandler):
+    def __init__(self, pipe: BinaryIO) -> None:
+        logging.Handler.__init__(self)
+        self._pipe = pipe
+
+    def enqueue(self, record: logging.LogRecord) -> None:
+        self.send("logged", record)
+
+    def send(self, kind: str, value: Any) -> None:
+        self._pipe.write(pickle.dumps((kind, value)))
+        self._pipe.flush()
+
+
+def serve(handle: int) -> None:
+    """The child's side."""
+    os.set_inheritable(handle, False)
+    target, arguments, level = pickle.load(sys.stdin.buffer)
+    threading.Thread(target=_die_with_parent, daemon=True).start()
+    reporter, logger = _Reporter(os.fdopen(handle, "wb")), logging.getLogger(PACKAGE)
+    logger.addHandler(reporter)
+    logger.setLevel(level)
+    module, _, name = target.partition(":")
+    try:
+        function = getattr(importlib.import_module(f"{PACKAGE}.{module}"), name)
+        reporter.send("returned", function(*arguments))
+    except (ClusterCalError, OSError, KeyboardInterrupt) as error:
+        reporter.send("raised", error)
+    except Exception:
+        reporter.send("raised", RuntimeError(f"In a child process:\n{traceback.format_exc()}"))
+
+
+def _die_with_parent() -> None:
+    os.read(0, 1)
+    os.kill(os.getpid(), signal.SIGKILL)

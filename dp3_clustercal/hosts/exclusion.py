@@ -1,0 +1,72 @@
+"""One writer to an MS at a time, and stopping only where it is safe."""
+
+import fcntl
+import logging
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ..errors import DataError
+
+log = logging.getLogger(__name__)
+
+JOURNAL = "clustercal.journal"  # a folder in the MS, while a run or a restore is unfinished
+
+
+@contextmanager
+def sole_writer(ms: Path) -> Iterator[None]:
+    """Hold the MS's lock file. The system lets go of it when a process dies."""
+    path = ms / "clustercal.lock"
+    handle = _lock(path)
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            path.unlink()
+        os.close(handle)
+
+
+def _lock(path: Path) -> int:
+    while True:
+        try:
+            handle = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        except OSError as error:
+            raise DataError(
+                f"Cannot write to {path.parent}: {error.strerror}. "
+                "With subtract=false and no msout.datacolumn, the MS is only read."
+            ) from None
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(handle)
+            raise DataError(
+                f"Another run is writing to {path.parent}. Wait until it has ended."
+            ) from None
+        except OSError:
+            log.warning("%s cannot be locked. Take care that no other run writes.", path.parent)
+            return handle
+        with suppress(FileNotFoundError):  # its last holder may just have removed it
+            if os.path.samestat(os.fstat(handle), path.stat()):
+                return handle
+        os.close(handle)
+
+
+@contextmanager
+def deferred_signals() -> Iterator[threading.Event]:
+    """Ctrl-C and SIGTERM only set the event, for the caller to act on between intervals."""
+    stop = threading.Event()
+    in_main = threading.current_thread() is threading.main_thread()
+    numbers = [
+        number
+        for number in (signal.SIGINT, signal.SIGTERM)
+        if in_main and signal.getsignal(number) not in (None, signal.SIG_IGN)
+    ]
+    earlier = {number: signal.signal(number, lambda *_: stop.set()) for number in numbers}
+    try:
+        yield stop
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)

@@ -1,0 +1,198 @@
+"""The stages that every host goes through, in their order. A host adds only the moving of data.
+
+job = Job(task, observation, sky)
+job.choose(sample)             if a key is `auto`
+job.prepare()                  clusters, engine, memory plan
+job.begin(spool)
+job.keep(job.submit(...))      for each interval
+job.finish()                   the H5parm and the summary
+"""
+
+from __future__ import annotations
+
+import json
+import logging
+import tempfile
+import time
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from ..engine.result import IntervalResult
+from ..errors import DataError
+from ..observation import LINEAR, Interval, Observation
+from ..results import Calibration
+from ..settings import Settings
+from ..sky.clusters import make_clusters
+from ..sky.files import read_sky, write_sky
+from ..sky.model import SkyModel
+from .flags import new_flags
+from .outputs import Totals, whole_file, write_h5parm
+from .request import Task
+from .spool import Entry, Spool
+from .timeline import Sampler, Span
+
+log = logging.getLogger(__name__)
+
+
+def read_model(settings: Settings) -> SkyModel:
+    return read_sky(settings.sourcedb, settings.clusterfile)
+
+
+def with_choice(settings: Settings, choice: Any) -> Settings:
+    """The settings with numbers in place of `auto`. `choice` is as it was stored, or None."""
+    if choice is None:
+        return settings
+    from ..selection.choice import Choice
+
+    return Choice.from_json(json.dumps(choice)).apply(settings)
+
+
+class Job(ExitStack):
+    def __init__(self, task: Task, observation: Observation, sky: SkyModel) -> None:
+        super().__init__()
+        self.task, self.observation, self.sky = task, observation, sky
+        self.choice: dict[str, Any] | None = None
+        self.totals = Totals()
+        self._seconds: dict[str, float] = {}
+        self._previous: IntervalResult | None = None
+        self._bar: Any = None
+        _warn_where_dp3_differs(observation)
+
+    @property
+    def settings(self) -> Settings:
+        return with_choice(self.task.settings, self.choice)
+
+    @property
+    def must_choose(self) -> bool:
+        settings = self.task.settings
+        counted = settings.clustering in ("hierarchical", "kmeans")
+        wanted = (settings.solint, settings.nchan, settings.nclusters if counted else 0)
+        return self.choice is None and None in wanted
+
+    def sampler(self) -> tuple[Sampler, int]:
+        """The rule that picks the sample for `choose`, and the slots in a stretch."""
+        from ..selection.search import sample_slots
+
+        slots = sample_slots(self.task.settings, self.observation)
+        return Sampler(self.observation, slots), slots
+
+    def choose(self, sample: Interval | None) -> None:
+        from ..selection.search import choose
+
+        if sample is None:
+            raise DataError("Nothing can be solved: all the selected data are flagged or zero.")
+        with self.timed("choose"):
+            task = self.task
+            choice = choose(task.settings, self.observation, self.sky, sample, task.threads)
+        self.choice = json.loads(choice.to_json())
+
+    def prepare(self) -> None:
+        """Cluster the sources and plan the work. Nothing is written yet."""
+        with self.timed("prepare"):
+            from ..engine.core import Engine  # brings numba, which a refused job can do without
+
+            settings, observation = self.settings, self.observation
+            self.clusters = make_clusters(self.sky, settings, float(observation.freq_hz.mean()))
+            self.engine = Engine(observation, self.clusters, settings, self.task.threads)
+        self.enter_context(self.engine)
+        self._solver = ThreadPoolExecutor(1, "clustercal-solve")
+        self.callback(self._solver.shutdown, cancel_futures=True)
+        log.info("%s", self.engine.plan.describe())
+
+    def begin(self, spool: Spool | None = None) -> None:
+        """Write the clustered model, and take over what an earlier attempt left in `spool`."""
+        task = self.task
+        if spool is None:
+            spool = Spool(self.enter_context(tempfile.TemporaryFile(dir=task.h5parm.parent)))  # noqa: SIM115
+        self.spool = spool
+        task.h5parm.resolve().unlink(missing_ok=True)  # nobody may take an older one for ours
+        with whole_file(task.skymodel) as draft:
+            write_sky(draft, self.clusters.sky)
+        for entry in spool:
+            self.totals.add(entry)
+            self._carry(entry.result)
+
+    def show_progress(self, slots: int) -> None:
+        if self.task.progress:
+            from tqdm import tqdm
+
+            done = sum(len(span.time_s) for span in self.totals.spans)
+            bar = tqdm(desc="Calibrating", total=slots, initial=done, unit="slot", mininterval=1)
+            self._bar = self.enter_context(bar)
+
+    def submit(self, span: Span, interval: Interval) -> Future[Entry]:
+        """Solve and subtract in the background, in the order of the calls."""
+        return self._solver.submit(self._solve, span, interval)
+
+    def _solve(self, span: Span, interval: Interval) -> Entry:
+        flags = np.packbits(interval.flags)
+        result = self.engine.process(interval, self._previous)
+        self._carry(result)
+        return Entry(span, result, new_flags(interval, flags))
+
+    def _carry(self, result: IntervalResult) -> None:
+        """An interval without data is passed over, so it equals one that is missing."""
+        if result.sweeps.any():
+            self._previous = result
+
+    def keep(self, solving: Future[Entry]) -> Entry:
+        """Wait for an interval, and put its result on disk."""
+        entry = solving.result()
+        self.spool.append(entry)
+        self.totals.add(entry)
+        if self._bar is not None:
+            self._bar.update(len(entry.span.time_s))
+        return entry
+
+    def finish(self, path: Path | None = None) -> Calibration:
+        """Write the H5parm, and log the summary."""
+        if self._bar is not None:
+            self._bar.close()
+        settings, path = self.settings, path or self.task.h5parm
+        info = {
+            "version": __version__,
+            "keys": self.task.keys,
+            "choice": self.choice,
+            "mode": self.engine.mode,
+            "solint": settings.solint,
+            "nchan": settings.nchan,
+            "skymodel": str(self.task.skymodel),
+            "counts": self.totals.counts,
+            "seconds": self._seconds | self.totals.seconds,
+        }
+        write_h5parm(path, self.engine, self.spool, self.totals, info)
+        calibration = Calibration.load(path)
+        log.info("%s", calibration)
+        if self.engine.mode.endswith("phase") and self.totals.any_amplitude:
+            log.warning("Some clusters could not be solved, so apply amplitude000 as well.")
+        return calibration
+
+    def require_solutions(self) -> None:
+        if not self.totals.solved:
+            raise DataError(
+                "Nothing was solved, and nothing subtracted. Check the flags, the weights and the "
+                "uv cuts, and that the sky model has flux above the horizon."
+            )
+
+    @contextmanager
+    def timed(self, stage: str) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self._seconds[stage] = self._seconds.get(stage, 0.0) + time.perf_counter() - started
+
+
+def _warn_where_dp3_differs(observation: Observation) -> None:
+    if observation.correlations != LINEAR:
+        log.warning(
+            "The correlations are %s. DP3 takes all data for XX, XY, YX, YY, so its predict and "
+            "applycal can differ from ours.",
+            ", ".join(observation.correlations),
+        )
+    if (np.diff(observation.freq_hz) < 0).any():
+        log.warning("The channels descend, so DP3 can apply these solutions only with nchan=0.")

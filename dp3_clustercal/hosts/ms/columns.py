@@ -1,0 +1,113 @@
+"""Checking the columns that a run needs, and adding its output column."""
+
+import re
+import shutil
+
+import numpy as np
+from casacore import tables
+
+from ...errors import DataError, SettingsError
+from .history import KEYWORD
+from .index import Index, row_numbers, scan
+from .tables import Table
+
+TILE_BYTES = 1 << 20
+COPY_BYTES = 16 << 20
+NOT_UPDATABLE = {
+    "DyscoStMan": "is compressed with Dysco, which is lossy",
+    "SiscoStMan": "is compressed with Sisco, which cannot be updated",
+    "StokesIStMan": "holds Stokes I only",
+    "LofarStMan": "holds raw LOFAR data, which cannot be updated",
+}
+
+
+def check_column(ms: Table, name: str, key: str, kinds: tuple[str, ...]) -> None:
+    def fits(column: str) -> bool:
+        return not ms.isscalarcol(column) and ms.coldatatype(column) in kinds
+
+    if name not in ms.colnames() or not fits(name):
+        problem = "has no column" if name not in ms.colnames() else "has other values in column"
+        choices = ", ".join(c for c in ms.colnames() if fits(c) and c != "UVW") or "none"
+        raise DataError(f"{key}: {ms.name()} {problem} {name!r}. Columns that fit: {choices}.")
+
+
+def check_input(ms: Table, name: str, index: Index) -> None:
+    check_column(ms, name, "msin.datacolumn", ("complex",))
+    for row in index.runs["row"][[0, -1]].tolist():
+        if not ms.iscelldefined(name, row):
+            raise DataError(f"msin.datacolumn: column {name} of {ms.name()} is empty.")
+        channels, correlations = ms.getcell(name, row).shape
+        expected = index.extent.channels[1], len(index.observation.correlations)
+        if channels < expected[0] or correlations != expected[1]:
+            raise DataError(f"{ms.name()}: the shape of {name} contradicts the subtables.")
+
+
+def weight_column(ms: Table, name: str, index: Index) -> str:
+    """The column to read the weights from. Without WEIGHT_SPECTRUM that is WEIGHT."""
+    row = int(index.runs["row"][0])
+    if name in ("", "WEIGHT_SPECTRUM"):
+        filled = "WEIGHT_SPECTRUM" in ms.colnames() and ms.iscelldefined("WEIGHT_SPECTRUM", row)
+        return "WEIGHT_SPECTRUM" if filled else "WEIGHT"
+    check_column(ms, name, "msin.weightcolumn", ("float",))
+    if not ms.iscelldefined(name, row):
+        raise DataError(f"msin.weightcolumn: column {name} of {ms.name()} is empty.")
+    return name
+
+
+def check_output(ms: Table, name: str) -> None:
+    if name not in ms.colnames():
+        if not re.fullmatch(r"[A-Za-z_][\w.+-]*", name, re.ASCII):
+            raise SettingsError(f"msout.datacolumn: {name[:80]!r} cannot be a column's name.")
+        return
+    check_column(ms, name, "msout.datacolumn", ("complex",))
+    if problem := NOT_UPDATABLE.get(ms.getdminfo(name)["TYPE"]):
+        raise DataError(
+            f"Column {name} of {ms.name()} {problem}, so a subtraction there could not be undone. "
+            "Write to a new, plain column, as in msout.datacolumn=RESIDUAL."
+        )
+
+
+def check_room(ms: Table, source: str, index: Index) -> None:
+    """A new column is a sparse file at first, so a lack of room would show only hours later."""
+    needed = ms.nrows() * ms.getcell(source, int(index.runs["row"][0])).nbytes
+    if needed > (free := shutil.disk_usage(ms.name()).free):
+        raise DataError(
+            f"A new column in {ms.name()} needs {needed / 1e6:.1f} MB, but the disk has only "
+            f"{free / 1e6:.1f} MB of space left."
+        )
+
+
+def add_column(ms: Table, name: str, source: str, index: Index) -> None:
+    """A plain, tiled column with the shape and the keywords of `source`."""
+    channels, correlations = ms.getcell(source, int(index.runs["row"][0])).shape
+    one_shape = index.whole or "shape" in ms.getcoldesc(source)
+    keywords = {k: v for k, v in ms.getcolkeywords(source).items() if k != KEYWORD}
+    shape = [channels, correlations] if one_shape else []
+    column = tables.makearrcoldesc(name, 0j, 2, shape, valuetype="complex", keywords=keywords)
+    rows = min(ms.nrows(), max(1, TILE_BYTES // (8 * channels * correlations)))
+    taken = {manager["NAME"] for manager in ms.getdminfo().values()}
+    manager = {
+        "TYPE": "TiledColumnStMan" if one_shape else "TiledShapeStMan",
+        "NAME": next(n for k in range(len(taken) + 1) if (n := f"Tiled{name}_{k}") not in taken),
+        "SPEC": {"DEFAULTTILESHAPE": np.array([correlations, channels, rows], np.int32)},
+    }
+    ms.addcols(tables.maketabdesc(column), manager)
+    ms.flush()
+
+
+def copy_column(ms: Table, source: str, name: str) -> None:
+    """Fill a new column, so that it holds the input wherever the run does not reach."""
+    runs, _ = scan(ms)
+    for band in np.unique(runs["DATA_DESC_ID"]):
+        own = runs[runs["DATA_DESC_ID"] == band]
+        if not ms.iscelldefined(source, int(own["row"][0])):
+            continue
+        step = max(1, COPY_BYTES // ms.getcell(source, int(own["row"][0])).nbytes)
+        own = own[np.argsort(own["row"])]
+        group = np.cumsum(own["rows"]) // step
+        for part in np.split(own, np.flatnonzero(np.diff(group)) + 1):
+            with ms.selectrows(row_numbers(part)) as rows:
+                for start in range(0, rows.nrows(), step):
+                    count = min(step, rows.nrows() - start)
+                    rows.putcol(name, rows.getcol(source, start, count), start, count)
+    ms.flush()

@@ -1,0 +1,110 @@
+"""Undoing the last run: adding back what it subtracted, and clearing the flags that it set."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ...engine.core import Engine
+from ...errors import DataError, Interrupted
+from ...formats import h5parm
+from ...resources import allowed_threads
+from ...results import Restoration
+from ...settings import read_settings
+from ...sky.clusters import clusters_from_names
+from ...sky.files import read_sky
+from ..exclusion import deferred_signals
+from ..job import with_choice
+from ..outputs import read_interval
+from ..records import FINISHED, INHERITED, Record
+from ..spool import Spool
+from ..timeline import Span
+from . import headers
+from .history import read_records
+from .index import Index, reselect
+from .journal import RESTORE, RUN, Journal
+from .rows import Rows
+from .tables import Table
+from .update import commit, complete_torn, drop_record, updating
+
+Source = Callable[[int], tuple[Span, np.ndarray, np.ndarray]]  # an interval's span, gains, flags
+
+
+def restore(path: Path, column: str | None = None, threads: int = 0) -> Restoration:
+    with updating(path) as (ms, journal), ExitStack() as stack:
+        record = _last_run(ms, journal, path, column)
+        if journal.record and (record.column not in ms.colnames() or _was_restored(ms, journal)):
+            journal.remove()
+            return Restoration(path, record.column, 0, 0)
+        index = reselect(ms, record.extent)
+        rows = Rows(ms, index)
+        source: Source
+        if record.state == FINISHED:
+            model = record.find("clustered model", path)
+            file = stack.enter_context(h5parm.read(record.find("H5parm", path)))
+            count, source = len(file.note("sweeps")), partial(read_interval, file)
+        else:
+            model, spool = journal.skymodel, journal.spool()
+            count, source = len(spool), partial(_spooled, spool)
+        engine = stack.enter_context(_engine(record, index, model, threads))
+
+        stop = stack.enter_context(deferred_signals())
+        if journal.record is None:
+            journal.clear()
+            headers.save_headers(path, journal.folder)
+            journal.writer(RESTORE, rows, record.column, save=True)  # marks it as a restore's
+            journal.begin(record)
+        elif record.state != FINISHED and not journal.restoring:
+            torn = journal.writer(RUN, rows, record.column, save=record.source == record.column)
+            complete_torn(torn, spool, rows, engine, record)
+        writer, cleared = journal.writer(RESTORE, rows, record.column, save=True), 0
+        for number in range(writer.interval, count):
+            if stop.is_set():
+                raise Interrupted(f"Stopped. `clustercal restore {path}` goes on from here.")
+            span, gains, flags = source(number)
+            block = rows.read(span, record.column)
+            engine.subtract(block.interval, gains, sign=-1)
+            cleared += commit(writer, rows, block, flags, False)
+        drop_record(ms, journal, record, "Restored")
+        journal.remove()
+    return Restoration(path, record.column, count, cleared)
+
+
+def _last_run(ms: Table, journal: Journal, path: Path, column: str | None) -> Record:
+    if (record := journal.record) is not None:
+        if column not in (None, record.column):
+            raise DataError(f"Restore column {record.column} first: its run is unfinished.")
+        return record
+    records = [r for r in read_records(ms) if r.state != INHERITED and column in (None, r.column)]
+    if not records:
+        place = f"column {column} of {path}" if column else path
+        raise DataError(f"There is nothing to restore: {place} holds no record of a run.")
+    record = records[-1]
+    if obstacle := record.obstacle or (record.state != FINISHED and "its journal is gone"):
+        raise DataError(
+            f"The last run on column {record.column} of {path} cannot be restored: {obstacle}."
+        )
+    return record
+
+
+def _was_restored(ms: Table, journal: Journal) -> bool:
+    """Whether only the removal of the journal was cut short."""
+    names = [record.id for record in read_records(ms)]
+    return journal.restoring and journal.record is not None and journal.record.id not in names
+
+
+def _spooled(spool: Spool, number: int) -> tuple[Span, np.ndarray, np.ndarray]:
+    entry = spool[number]
+    return entry.span, entry.result.gains, entry.flags
+
+
+def _engine(record: Record, index: Index, model: Path, threads: int) -> Engine:
+    settings = replace(with_choice(read_settings(record.keys), record.choice), memory=0.0)
+    clusters = clusters_from_names(read_sky(model), record.directions)
+    clusters = replace(clusters, subtract=np.array(record.subtracted))
+    return Engine(index.observation, clusters, settings, threads or allowed_threads())

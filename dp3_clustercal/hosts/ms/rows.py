@@ -1,0 +1,128 @@
+"""Moving one interval between an MS and plain arrays.
+
+python-casacore holds the GIL, so it is given small pieces, between which the engine's thread runs.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...observation import Interval
+from ..timeline import Span
+from .index import Index, row_numbers
+from .tables import Table
+
+PIECE_BYTES = 1 << 20
+SHORTEST_STRETCH = 64  # rows; more scattered ones go through a reference table
+
+
+@dataclass(frozen=True)
+class Block:
+    """An interval, and where it lies in the MS."""
+
+    span: Span
+    rows: np.ndarray  # ascending row numbers
+    interval: Interval
+
+
+class Rows:
+    """Reads into two sets of arrays in turn, so a block lasts until the next but one is read."""
+
+    def __init__(self, ms: Table, index: Index, weights: str | None = None) -> None:
+        self.ms, self._index, self._weights = ms, index, weights
+        first, stop = index.extent.channels
+        self._cell = (stop - first, len(index.observation.correlations))
+        self._corners = ([first, 0], [stop - 1, self._cell[1] - 1], [1, 1])
+        self._sliced = ms.getcell("FLAG", int(index.runs["row"][0])).shape != self._cell
+        self._mask = index.extent.mask if index.extent.baselines else None
+        self._arrays: list[tuple[np.ndarray, ...]] = [(), ()]
+
+    def numbers(self, span: Span) -> np.ndarray:
+        rows = row_numbers(self._index.runs_of(span))
+        if self._mask is None:
+            return rows
+        return rows[self._mask[self._get("ANTENNA1", rows), self._get("ANTENNA2", rows)]]
+
+    def read(self, span: Span, column: str) -> Block:
+        rows = self.numbers(span)
+        data, flags, weights = self._room(len(rows))
+        self._fill(column, rows, data)
+        self._fill("FLAG", rows, flags)
+        flags[self._get("FLAG_ROW", rows, bool)] = True
+        if self._weights is None:
+            weights[...] = 1
+        elif len(rows) and self.ms.getcell(self._weights, int(rows[0])).ndim == 1:
+            weights[...] = self._get(self._weights, rows, np.float32, self._cell[1])[:, None]
+        else:
+            self._fill(self._weights, rows, weights)
+        fields = self._index.runs_of(span)["FIELD_ID"]
+        interval = Interval(
+            self._index.centres_rad[int(fields[0])] if len(fields) else (0.0, 0.0),
+            self._get("TIME", rows, np.float64),
+            self._get("ANTENNA1", rows),
+            self._get("ANTENNA2", rows),
+            self._get("UVW", rows, np.float64, 3),
+            data,
+            flags,
+            weights,
+            span.start_s,
+        )
+        return Block(span, rows, interval)
+
+    def write(self, column: str, rows: np.ndarray, values: np.ndarray) -> None:
+        for table, start, part in self._pieces(rows, values):
+            if self._sliced:
+                table.putcolslice(column, part, *self._corners, start, len(part))
+            else:
+                table.putcol(column, part, start, len(part))
+
+    def change_flags(self, rows: np.ndarray, mask: np.ndarray, value: bool) -> int:
+        """Give the masked flags this value, and touch no other. Returns how many changed."""
+        hit = mask.any(axis=(1, 2))
+        flags = np.empty(mask[hit].shape, bool)
+        self._fill("FLAG", rows[hit], flags)
+        changed = np.count_nonzero(flags[mask[hit]] != value)
+        flags[mask[hit]] = value
+        self.write("FLAG", rows[hit], flags)
+        return int(changed)
+
+    def _room(self, rows: int) -> list[np.ndarray]:
+        self._arrays.reverse()
+        if not self._arrays[0] or len(self._arrays[0][0]) < rows:
+            self._arrays[0] = tuple(np.empty((rows, *self._cell), t) for t in ("c8", "?", "f4"))
+        return [array[:rows] for array in self._arrays[0]]
+
+    def _get(self, column: str, rows: np.ndarray, kind: type = np.int32, *cell: int) -> np.ndarray:
+        values: np.ndarray = np.empty((len(rows), *cell), kind)
+        for table, start, part in self._pieces(rows, values):
+            part[...] = table.getcol(column, start, len(part))
+        return values
+
+    def _fill(self, column: str, rows: np.ndarray, values: np.ndarray) -> None:
+        for table, start, part in self._pieces(rows, values):
+            if self._sliced:
+                table.getcolslicenp(column, part, *self._corners, start, len(part))
+            else:
+                table.getcolnp(column, part, start, len(part))
+
+    def _pieces(
+        self, rows: np.ndarray, values: np.ndarray
+    ) -> Iterator[tuple[Table, int, np.ndarray]]:
+        """Tables, each with a first row and the part of `values` that lies there."""
+        if not len(rows):
+            return
+        step = max(1, PIECE_BYTES // values[:1].nbytes)
+        edges = np.r_[0, np.flatnonzero(np.diff(rows) != 1) + 1, len(rows)].tolist()
+        if len(edges) > 2 + len(rows) // SHORTEST_STRETCH:
+            table, stretches = self.ms.selectrows(rows), [(0, 0, len(rows))]
+        else:
+            table = self.ms
+            stretches = [(int(rows[a]), a, b) for a, b in zip(edges, edges[1:], strict=False)]  # noqa: RUF007
+        for row, first, stop in stretches:
+            for start in range(first, stop, step):
+                yield table, row + start - first, values[start : min(start + step, stop)]
+                time.sleep(0)

@@ -1,0 +1,123 @@
+"""The meaning of the `msin.` keys that hold expressions. Each follows DP3."""
+
+import ast
+import operator
+from collections.abc import Callable
+
+import numpy as np
+from casacore import tables
+
+from ...errors import SettingsError
+from ..request import Selection
+from ..timeline import TIME_TOLERANCE_S, slot_numbers
+from . import metadata
+from .tables import Table
+
+OPERATORS: dict[type, Callable[[float, float], float]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+}
+
+
+def channels(selection: Selection, total: int) -> slice:
+    start = _channel_count("startchan", selection.startchan, total)
+    if start >= total:
+        raise SettingsError(f"msin.startchan is {start}, but the MS has only {total} channels.")
+    count = _channel_count("nchan", selection.nchan, total) or total
+    return slice(start, min(start + count, total))
+
+
+def _channel_count(key: str, text: str, total: int) -> int:
+    def value(node: ast.expr) -> float:
+        if isinstance(node, ast.BinOp):
+            return OPERATORS[type(node.op)](value(node.left), value(node.right))
+        if isinstance(node, ast.Name) and node.id == "nchan":
+            return total
+        return abs(float(node.value))  # type: ignore[attr-defined]
+
+    try:
+        number = int(text) if text.isdigit() else value(ast.parse(text[:200], mode="eval").body)
+        if number >= 0:
+            return int(number + 0.001)
+    except (SyntaxError, ArithmeticError, AttributeError, KeyError, TypeError, ValueError):
+        pass
+    raise SettingsError(
+        f"msin.{key} = {text[:80]!r}: expected a number, or an expression such as nchan/32."
+    )
+
+
+def fields(ms: Table, selection: Selection) -> list[int]:
+    names = metadata.field_names(ms)
+    chosen = []
+    for word in selection.field:
+        by_number = [int(word)] if word.isdecimal() and int(word) < len(names) else []
+        if not (found := by_number or [n for n, name in enumerate(names) if name == word]):
+            known = ", ".join(f"{number} ({name})" for number, name in enumerate(names[:20]))
+            raise SettingsError(f"msin.field: there is no field {word!r}. The MS has {known}.")
+        chosen += found
+    return chosen
+
+
+def times(selection: Selection, time_s: np.ndarray, slot_s: float) -> tuple[np.ndarray, int]:
+    """The indices of the chosen slots, and how many places on the grid lie before the first."""
+    first, lead, tolerance_s = max(selection.starttimeslot, 0), -selection.starttimeslot, 1e-3
+    if selection.starttime:
+        start_s = _seconds("starttime", selection.starttime)
+        first = int(np.searchsorted(time_s, start_s - tolerance_s))
+        lead = int((time_s[first:][:1].sum() - start_s + tolerance_s) / slot_s)
+    chosen, lead = np.arange(first, len(time_s)), max(lead, 0)
+    if selection.endtime:
+        end_s = _seconds("endtime", selection.endtime)
+        chosen = chosen[time_s[chosen] <= end_s + min(tolerance_s, TIME_TOLERANCE_S)]
+    if selection.ntimes and len(chosen):
+        chosen = chosen[lead + slot_numbers(time_s[chosen], slot_s) < selection.ntimes]
+    if not len(chosen):
+        raise SettingsError(
+            f"The msin keys select no time slot. The MS runs from {_date(time_s[0])} "
+            f"to {_date(time_s[-1])}, in {len(time_s)} slots."
+        )
+    return chosen, lead
+
+
+def _seconds(key: str, text: str) -> float:
+    from casacore.quanta import quantity
+
+    try:
+        if (moment := quantity(text)).conforms(quantity("1s")):
+            return moment.get_value("s")
+    except (RuntimeError, TypeError):
+        pass
+    raise SettingsError(
+        f"msin.{key} = {text[:80]!r}: expected a date such as 19Feb2010/14:01:23.8."
+    )
+
+
+def _date(time_s: float) -> str:
+    from casacore.quanta import quantity
+
+    return quantity(float(time_s), "s").formatted("YMD")
+
+
+def baselines(ms: Table, expression: str, example_row: np.ndarray) -> np.ndarray:
+    """The (station, station) mask of CASA's baseline syntax, from one row of each pair, or -1."""
+    literal = '"\'"'.join(f"'{piece}'" for piece in expression.split("'"))
+    mask = np.zeros(example_row.shape, bool)
+    try:
+        with (
+            ms.selectrows(np.sort(example_row[example_row >= 0])) as examples,
+            tables.taql(
+                f"select from $1 where mscal.baseline({literal})", tables=[examples], locals={}
+            ) as chosen,
+        ):
+            if chosen.nrows():
+                mask[chosen.getcol("ANTENNA1"), chosen.getcol("ANTENNA2")] = True
+    except RuntimeError as error:
+        cause = str(error).strip().splitlines()[-1].strip()
+        raise SettingsError(f"msin.baseline = {expression[:80]!r}: {cause}") from None
+    if not mask.any():
+        raise SettingsError(f"msin.baseline = {expression[:80]!r} selects no baseline.")
+    return mask | mask.T

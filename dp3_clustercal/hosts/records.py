@@ -1,0 +1,204 @@
+"""What an MS remembers of the runs that wrote to it, and the guard against subtracting twice.
+
+Records live in a keyword of the column. A DP3 step cannot open a table, so it leaves its record
+as a file in the MS's folder, and the next process that can do so moves it into the keyword.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import logging
+import os
+import uuid
+from dataclasses import asdict, dataclass, field, replace
+from datetime import datetime, timezone
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import __version__
+from ..errors import DataError
+from .outputs import whole_file
+
+if TYPE_CHECKING:
+    from ..sky.model import Clusters
+    from .job import Job
+
+log = logging.getLogger(__name__)
+
+LAYOUT_VERSION = 1
+PENDING = "clustercal.record.{}.json"
+UNFINISHED, FINISHED, INHERITED = "unfinished", "finished", "inherited"
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The part of a column that a run covers."""
+
+    band: int
+    channels: list[int]  # first and one past the last
+    spans_s: list[list[float]]  # TIME of the first and last slot of each stretch
+    stations: int
+    baselines: str  # a packed (station, station) mask, in hexadecimal; empty for all
+
+    @staticmethod
+    def pack(mask: np.ndarray | None) -> str:
+        return "" if mask is None else np.packbits(mask).tobytes().hex()
+
+    @property
+    def mask(self) -> np.ndarray:
+        shape = (self.stations, self.stations)
+        if not self.baselines:
+            return np.ones(shape, bool)
+        bits = np.frombuffer(bytes.fromhex(self.baselines), np.uint8)
+        return np.unpackbits(bits, count=self.stations**2).reshape(shape).astype(bool)
+
+    def overlaps(self, other: Extent) -> bool:
+        mine, theirs = np.array(self.spans_s)[:, None], np.array(other.spans_s)
+        starts, ends = np.maximum(mine, theirs)[..., 0], np.minimum(mine, theirs)[..., 1]
+        return bool(
+            self.band == other.band
+            and max(self.channels[0], other.channels[0]) < min(self.channels[1], other.channels[1])
+            and (starts <= ends + 0.011).any()
+            and (self.stations != other.stations or (self.mask & other.mask).any())
+        )
+
+    def covers(self, other: Extent) -> bool:
+        mine, theirs = np.array(self.spans_s)[:, None], np.array(other.spans_s)
+        inside = (mine[..., 0] - 0.011 <= theirs[:, 0]) & (theirs[:, 1] <= mine[..., 1] + 0.011)
+        return bool(
+            self.band == other.band
+            and self.channels[0] <= other.channels[0] < other.channels[1] <= self.channels[1]
+            and inside.any(axis=0).all()
+            and (self.stations != other.stations or (self.mask >= other.mask).all())
+        )
+
+
+@dataclass(frozen=True)
+class Record:
+    source: str  # the column read
+    column: str  # the column written
+    extent: Extent
+    model: str  # hash of the sources subtracted; empty if there were none
+    keys: dict[str, str]
+    choice: dict[str, Any] | None
+    directions: list[str]
+    subtracted: list[bool]  # per direction
+    host: str = "casacore"
+    state: str = UNFINISHED
+    obstacle: str = ""  # why it cannot be restored
+    files: dict[str, dict[str, str]] = field(default_factory=dict)  # see `describe_file`
+    id: str = field(default_factory=lambda: uuid.uuid4().hex)
+    date: str = field(default_factory=lambda: datetime.now(timezone.utc).isoformat())
+    version: str = __version__
+    layout: int = LAYOUT_VERSION
+
+    @classmethod
+    def of(cls, job: Job, source: str, column: str, extent: Extent) -> Record:
+        subtracted = job.clusters.subtract & job.settings.subtract
+        model = model_hash(job.clusters, subtracted) if subtracted.any() else ""
+        names = list(job.clusters.names)
+        return cls(
+            source, column, extent, model, job.task.keys, job.choice, names, subtracted.tolist()
+        )
+
+    @classmethod
+    def from_dict(cls, values: dict[str, Any]) -> Record:
+        if values["layout"] > LAYOUT_VERSION:
+            raise DataError(
+                f"The MS holds a record of dp3_clustercal {values['version']}, whose layout this "
+                "version does not know. Upgrade dp3_clustercal."
+            )
+        return cls(**values | {"extent": Extent(**values["extent"])})
+
+    def finished(self, job: Job, ms: Path, h5parm: Path) -> Record:
+        files = {"H5parm": h5parm, "clustered model": job.task.skymodel}
+        return replace(
+            self,
+            state=FINISHED,
+            model=self.model if job.totals.solved else "",
+            files={kind: describe_file(path, ms) for kind, path in files.items()},
+        )
+
+    def find(self, kind: str, ms: Path) -> Path:
+        """One of the run's files, unchanged. It may have moved together with the MS."""
+        file = self.files[kind]
+        places = [Path(os.path.normpath(ms.resolve() / file["relative"])), Path(file["path"])]
+        for path in filter(Path.is_file, places):
+            if file_hash(path) == file["sha256"]:
+                return path
+        cause = "has changed since" if any(map(Path.exists, places)) else "is gone"
+        raise DataError(
+            f"Cannot restore {ms}: the run's {kind}, {file['path']}, {cause}. Put the original back."
+        )
+
+
+def model_hash(clusters: Clusters, subtracted: np.ndarray) -> str:
+    """The same for the same sources, whatever their names, order, file format or clusters."""
+    sky = clusters.sky.take(np.flatnonzero(subtracted[clusters.label]))
+    rows = np.column_stack([sky.unit_vectors.round(7) + 0.0, sky.stokes_jy]).astype("<f4")
+    return hashlib.sha256(rows[np.lexsort(rows.T)].tobytes()).hexdigest()
+
+
+def file_hash(path: Path) -> str:
+    digest = hashlib.sha256()
+    with open(path, "rb") as file:
+        while piece := file.read(1 << 20):
+            digest.update(piece)
+    return digest.hexdigest()
+
+
+def describe_file(path: Path, ms: Path) -> dict[str, str]:
+    relative = os.path.relpath(path.resolve(), ms.resolve())
+    return {"path": str(path), "relative": relative, "sha256": file_hash(path)}
+
+
+def guard(new: Record, records: list[Record], ms: Path, again: bool) -> None:
+    """Refuse to subtract a model in place from data that it is already gone from."""
+    for old in reversed(records):
+        same = new.model and old.model == new.model and old.column == new.source
+        if again or not same or not old.extent.overlaps(new.extent):
+            continue
+        how = "was subtracted" if old.state != UNFINISHED else "was partly subtracted"
+        fact = f"This sky model {how} from column {old.column} of {ms} on {old.date[:10]}"
+        if new.column != new.source:
+            log.warning("%s, so %s will have it subtracted twice.", fact, new.column)
+            return
+        raise DataError(
+            f"{fact}. To undo that, run `clustercal restore {ms}`. "
+            "To subtract it once more, set the step's key subtractagain=true."
+        )
+
+
+def with_record(records: list[Record], new: Record) -> list[Record]:
+    """The records after `new` is added or updated.
+
+    Writing another column replaces its past by that of the column read.
+    """
+    if any(old.id == new.id for old in records):
+        return [new if old.id == new.id else old for old in records]
+    if new.source == new.column:
+        return [*records, new]
+    kept, inherited = [], []
+    for old in records:
+        touched = old.extent.overlaps(new.extent)
+        if old.column == new.source and touched and old.model:
+            name = uuid.uuid4().hex
+            inherited.append(replace(old, column=new.column, state=INHERITED, id=name))
+        if old.column != new.column or not touched:
+            kept.append(old)
+        elif not new.extent.covers(old.extent):
+            kept.append(replace(old, obstacle="a later run overwrote part of its output"))
+    return [*kept, *inherited, new]
+
+
+def leave_pending(ms: Path, record: Record) -> None:
+    with whole_file(ms / PENDING.format(record.id)) as draft:
+        draft.write_text(json.dumps(asdict(record)))
+
+
+def pending(ms: Path) -> dict[Path, Record]:
+    found = {p: Record.from_dict(json.loads(p.read_text())) for p in ms.glob(PENDING.format("*"))}
+    return dict(sorted(found.items(), key=lambda item: item[1].date))
