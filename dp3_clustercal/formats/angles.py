@@ -6,6 +6,8 @@ import math
 import re
 from typing import NamedTuple
 
+import numpy as np
+
 DEGREE = math.pi / 180
 HOUR = math.pi / 12
 ARCSEC = DEGREE / 3600
@@ -58,6 +60,24 @@ def parse_angle(text: str, is_ra: bool) -> float | Disputed:
         meant = _sexagesimal(*match.groups()) * (HOUR if is_ra else DEGREE)
         return Disputed(float(match[1] + match[2]), meant, "is cut at the blank by DP3", True)
     raise ValueError("is not an angle")
+
+
+def parse_uniform_angles(texts: list[str], is_ra: bool) -> np.ndarray | None:
+    """The fast path: a whole column in one of the spellings that programs write, or else None."""
+    column = "\n".join(texts) + "\n"
+    if re.fullmatch(r"(?:[+-]?[0-9]{1,3}\.[0-9]+deg\n)*", column):
+        return np.array(list(map(float, column.split("deg\n")[:-1]))) * DEGREE
+    mark, unit = (":", HOUR) if is_ra else (".", DEGREE)
+    one = rf"[+-]?[0-9]{{1,3}}[{mark}][0-9]{{1,2}}[{mark}][0-9]{{1,2}}(?:\.[0-9]*)?\n"
+    if not re.fullmatch(f"(?:{one})*", column):
+        return None
+    parts = [float(part) for text in texts for part in text.split(mark, 2)]
+    return from_sexagesimal(*np.reshape(parts, (-1, 3)).T) * unit
+
+
+def from_sexagesimal(whole: np.ndarray, minutes: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    """Hours or degrees, with the sign of `whole`, even where that is -0."""
+    return np.copysign(1, whole) * (np.abs(whole) + minutes / 60 + seconds / 3600)
 
 
 def _sexagesimal(sign: str, whole: str, minutes: str | None, seconds: str | None) -> float:

@@ -14,7 +14,7 @@ from itertools import zip_longest
 
 import numpy as np
 
-from .angles import DEGREE, HOUR, Disputed, parse_angle
+from .angles import DEGREE, HOUR, Disputed, parse_angle, parse_uniform_angles
 from .bbs_layout import FORMAT_LINE, Layout
 from .text import TextError, shown
 from .values import parse_bool
@@ -42,7 +42,7 @@ _SKA = {
     "spec_idx": "spectralindex",
     "log_spec_idx": "logarithmicsi",
 }
-_BLOCK_LINES = 10_000
+_BLOCK_LINES = 2_000
 
 
 @dataclass
@@ -75,6 +75,7 @@ def read_columns(lines: list[str], layout: Layout, found: Findings) -> dict[str,
         block["spectralindex"] = np.pad(terms, ((0, 0), (0, width - terms.shape[1])))
     table = {key: np.concatenate([block.pop(key) for block in blocks]) for key in list(blocks[0])}
     _check_patches(table, declared, found)
+    _check_rotation(table, found)
     _settle_angles(table, found)
     return _without_nan(table, found)
 
@@ -121,12 +122,12 @@ def _blocks(lines: list[str], layout: Layout, found: Findings) -> Iterator[_Bloc
                     found.warn("surplus", number, "values beyond the last column are ignored.")
                 del values[width:]
             numbers.append(number)
-            rows.append(values)
+            rows.append(tuple(values))  # which the garbage collector need not track
         if rows:
             yield _Block(np.array(numbers), _by_column(rows, layout), found)
 
 
-def _by_column(rows: list[list[str]], layout: Layout) -> dict[str, list[str]]:
+def _by_column(rows: list[tuple[str, ...]], layout: Layout) -> dict[str, list[str]]:
     given = zip_longest(*rows, fillvalue="")
     cells = {}
     for column in layout.fields:
@@ -166,7 +167,7 @@ class _Block:
     def texts(self, key: str) -> list[str]:
         return self.cells.get(key) or [""] * len(self.line)
 
-    def fault(self, key: str, row: int, cause: str) -> TextError:
+    def fault(self, key: str, row: int | np.integer, cause: str) -> TextError:
         name = self.cells["name"][row]
         owner = f"source {shown(name)}" if name else "the patch"
         value = shown(self.cells[key][row])
@@ -208,6 +209,8 @@ class _Block:
         return values
 
     def booleans(self, key: str) -> np.ndarray:
+        if key not in self.cells:
+            return np.full(len(self.line), _BOOLEANS[key])
         meaning = {"": _BOOLEANS[key]}
         for row, text in self.distinct(key):
             try:
@@ -217,13 +220,13 @@ class _Block:
         return np.array([meaning[text[:1].lower()] for text in self.texts(key)])
 
     def terms(self) -> np.ndarray:
-        inner = [text.removeprefix("[").removesuffix("]") for text in self.texts("spectralindex")]
-        counts = np.array([text.count(",") + 1 if text.strip() else 0 for text in inner])
+        inner = [text.strip("[] \t") for text in self.texts("spectralindex")]
+        counts = np.array([text.count(",") + 1 if text else 0 for text in inner])
         if counts.max() > MAX_TERMS:
             raise self.fault("spectralindex", int(counts.argmax()), f"has over {MAX_TERMS} terms.")
         terms = np.zeros((len(inner), counts.max()))
         if terms.size:
-            items = ",".join(filter(str.strip, inner)).split(",")
+            items = ",".join(filter(None, inner)).split(",")
             given = np.arange(terms.shape[1]) < counts[:, None]
             terms[given] = _floats([item.strip() or "0" for item in items])
         for row in np.flatnonzero(np.isinf(terms).any(axis=1)):
@@ -235,8 +238,11 @@ class _Block:
         """Radians as DP3 reads them, and as LSMTool does."""
         if axis not in self.cells:
             return (self.split_angles(axis),) * 2
-        dp3, others, is_ra = [], {}, axis == "ra"
-        for row, text in enumerate(self.cells[axis]):
+        texts, is_ra = self.cells[axis], axis == "ra"
+        if (plain := parse_uniform_angles(texts, is_ra)) is not None:
+            return plain, plain
+        dp3, others = [], {}
+        for row, text in enumerate(texts):
             try:
                 angle = parse_angle(text, is_ra)
             except ValueError:
@@ -254,6 +260,8 @@ class _Block:
 
     def note_dispute(self, axis: str, row: int, angle: Disputed) -> None:
         found = self.found
+        if self.cells["name"][row] and not self.cells[axis][row]:
+            raise self.fault(axis, row, "is empty. Check the line against the format line.")
         if not abs(angle.dp3_rad) < _LIMIT_RAD[axis]:
             if not found.not_for_dp3:
                 cause = angle.remark if math.isnan(angle.dp3_rad) else "is out of range in radians"
@@ -292,6 +300,18 @@ def _check_patches(table: dict[str, np.ndarray], declared: dict[str, int], found
     for row in np.flatnonzero(late)[:1]:
         found.dp3_refuses(lines[row], f"patch {shown(patches[row])} is not declared above")
     table["patch"] = np.where(alone, table["name"], table["patch"])
+
+
+def _check_rotation(table: dict[str, np.ndarray], found: Findings) -> None:
+    """DP3 takes a rotation measure with either Q and U, or a fraction and an angle."""
+    q, u, measure, fraction, angle, wavelength = (
+        ~np.isnan(table[k]) for k in ("q", "u", *ROTATION)
+    )
+    one_pair = (q == u) & (fraction == angle) & (q != fraction)
+    for line in table["line"][np.where(measure, ~one_pair, fraction | angle | wavelength)][:1]:
+        found.dp3_refuses(
+            line, "RotationMeasure goes with Q and U, or with a fraction and an angle"
+        )
 
 
 def _settle_angles(table: dict[str, np.ndarray], found: Findings) -> None:

@@ -162,7 +162,9 @@ def hierarchy(vectors: np.ndarray, weight: np.ndarray, count: int) -> Hierarchy:
         else:
             entry = heapq.heappop(refused)
         index = entry[1]
-        nodes[index], new = nodes[index].halves or ()
+        halves = nodes[index].halves
+        assert halves  # every cluster on a heap that we split from has been tried
+        nodes[index], new = halves
         label[new.rows] = len(nodes)
         nodes.append(new)
         parent.append(index)

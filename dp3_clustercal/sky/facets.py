@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+
 import numpy as np
 
 from ..formats.ds9 import facet_lines
@@ -9,30 +11,75 @@ from ..formats.text import FilePath, write_lines
 from .model import Clusters, unit_vectors
 from .sphere import ra_dec
 
+log = logging.getLogger(__name__)
+
 _RIM = 0.999  # radius in (l, m) of the area that the facets cover
 _TRUE_UP_TO_RAD = np.radians(70)
 _LEAST_SPACING = 1e-6
+# A few clusters count as outside any image if they lie this far out, beyond such a gap.
+_OUTLIER_RAD, _OUTLIER_GAP, _MOST_OUTLIERS = np.radians(10), 2.5, 12
+_TOKEN = np.array([[1, 1], [0.9, 1], [1, 0.9]])  # a corner of the square from -1 to 1
+_LEAST_HALF_WIDTH = np.radians(0.25)
 
 
 def write_facets(
-    path: FilePath, clusters: Clusters, phase_centre_rad: tuple[float, float] | np.ndarray
+    path: FilePath,
+    clusters: Clusters,
+    phase_centre_rad: tuple[float, float] | np.ndarray,
+    image_width_rad: float = 0.0,
 ) -> None:
-    """Write a DS9 region file. Each facet's `point` is its cluster's centre."""
+    """Write a DS9 region file. Each facet's `point` is its cluster's centre.
+
+    WSClean wants a facet for every direction, and version 3.1 refuses one that misses the image.
+    So clusters outside the image get a token: a tiny triangle in a corner. Without the image's
+    width (pixels times scale), it is taken to be the square that holds the field's sources.
+    """
     ra, dec = phase_centre_rad
     east, north = unit_vectors(np.array([ra + np.pi / 2, ra]), np.array([0, dec + np.pi / 2]))
     frame = np.array([east, north, np.cross(east, north)])
-    sites = _sites(unit_vectors(*clusters.centre_rad.T) @ frame.T)
-    cells = [_cell(sites, index) for index in range(len(sites))]
+    lmn = unit_vectors(*clusters.centre_rad.T) @ frame.T
+    distance = np.arctan2(np.hypot(lmn[:, 0], lmn[:, 1]), lmn[:, 2])
+    sources = (clusters.sky.unit_vectors @ frame.T)[:, :2]
+    sites = _sites(lmn, distance)
+    if half_width := image_width_rad / 2:
+        inside = np.array([_reaches(_cell(sites, n), half_width) for n in range(len(sites))])
+    else:
+        inside = distance <= _field_radius_rad(distance)
+        half_width = max(np.abs(sources[inside[clusters.label]]).max(), _LEAST_HALF_WIDTH)
+    cells = [_token(min(half_width, 0.7), sources)] * len(clusters)
+    for index, cluster in enumerate(np.flatnonzero(inside)):
+        cells[cluster] = _cell(sites[inside], index)
+    if not inside.all():
+        far = ", ".join(np.array(clusters.names)[~inside][:_MOST_OUTLIERS])
+        log.info("Outside the image, and given a token facet in its corner: %s.", far)
     polygons = [ra_dec(np.c_[lm, np.sqrt(1 - (lm**2).sum(axis=1))] @ frame) for lm in cells]
     labels = ["+".join(patches) for patches in clusters.patches]
     write_lines(path, facet_lines(polygons, clusters.centre_rad, labels))
 
 
-def _sites(lmn: np.ndarray) -> np.ndarray:
+def _token(half_width: float, sources: np.ndarray) -> np.ndarray:
+    """The triangle in that corner of the image which is farthest from any source."""
+    corners = half_width * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
+    return _TOKEN * max(corners, key=lambda corner: np.hypot(*(sources - corner).T).min())
+
+
+def _reaches(polygon: np.ndarray, half_width: float) -> bool:
+    """Whether a convex polygon gets past the image's margin. Slivers crash WSClean 3.1."""
+    for normal in ([1, 0], [-1, 0], [0, 1], [0, -1]):
+        polygon = _clip(polygon, polygon @ normal - 0.9 * half_width)
+    return len(polygon) > 2
+
+
+def _field_radius_rad(distance: np.ndarray) -> float:
+    outer = np.sort(distance)[-_MOST_OUTLIERS - 1 :]
+    gaps = np.flatnonzero(outer[1:] > np.maximum(_OUTLIER_RAD, _OUTLIER_GAP * outer[:-1]))
+    return float(outer[gaps[0]]) if len(gaps) else np.pi
+
+
+def _sites(lmn: np.ndarray, distance: np.ndarray) -> np.ndarray:
     """Distinct (l, m) inside the rim. The image's projection folds the far hemisphere onto the
     near one, so distant clusters are instead packed, in order of distance, just inside the rim.
     """
-    distance = np.arctan2(np.hypot(lmn[:, 0], lmn[:, 1]), lmn[:, 2])
     packed = np.interp(distance, [_TRUE_UP_TO_RAD, np.pi], [np.sin(_TRUE_UP_TO_RAD), 0.97])
     radius = np.where(distance < _TRUE_UP_TO_RAD, np.sin(distance), packed)
     sites = radius * np.exp(1j * np.arctan2(lmn[:, 1], lmn[:, 0]))
@@ -65,4 +112,4 @@ def _clip(polygon: np.ndarray, height: np.ndarray) -> np.ndarray:
             kept.append(polygon[at] + (polygon[at - 1] - polygon[at]) * here / (here - before))
         if here <= 0:
             kept.append(polygon[at])
-    return np.array(kept)
+    return np.reshape(kept, (-1, 2))

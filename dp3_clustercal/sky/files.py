@@ -76,7 +76,7 @@ def _reporting(path: FilePath) -> Iterator[Findings]:
         raise SkyModelError(error.at(path)) from None
     if found.not_for_dp3:
         log.warning(
-            "%s, so DP3 refuses this file. It is read as LSMTool does, with bare angles in degrees.",
+            "%s, so DP3 refuses this file. It is read as LSMTool does (bare angles are degrees).",
             found.not_for_dp3.at(path),
         )
     for warning in found.warnings.values():

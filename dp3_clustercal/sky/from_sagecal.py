@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..formats.angles import DEGREE, HOUR
+from ..formats.angles import DEGREE, HOUR, from_sexagesimal
 from ..formats.bbs import Findings
 from ..formats.sagecal import read_clusters, read_sources
 from ..formats.text import TextError, shown
@@ -32,8 +32,8 @@ def sagecal_sky(lines: list[str], found: Findings) -> SkyModel:
     flux, q, u, v = (table[key] for key in "IQUV")
     sloped = table["si0"] != 0
     with np.errstate(all="ignore"):
-        ra = _sexagesimal(table["h"], table["m"], table["s"]) * HOUR
-        dec = _sexagesimal(table["d"], table["dm"], table["ds"]) * DEGREE
+        ra = from_sexagesimal(table["h"], table["m"], table["s"]) * HOUR
+        dec = from_sexagesimal(table["d"], table["dm"], table["ds"]) * DEGREE
         terms = np.stack([table[f"si{k}"] * sloped * np.log(10) ** k for k in range(3)], axis=1)
         fraction = np.hypot(q, u) / flux
     in_range = (np.abs(ra) < 6.3) & (np.abs(dec) < 1.6) & np.isfinite(terms).all(axis=1)
@@ -60,10 +60,6 @@ def sagecal_sky(lines: list[str], found: Findings) -> SkyModel:
         polarised_fraction=np.where(scaled, fraction, 0),
         polarisation_angle_rad=np.where(scaled, np.arctan2(u, q) / 2, 0),
     )
-
-
-def _sexagesimal(whole: np.ndarray, minutes: np.ndarray, seconds: np.ndarray) -> np.ndarray:
-    return np.copysign(1, whole) * (np.abs(whole) + minutes / 60 + seconds / 3600)
 
 
 def with_cluster_file(sky: SkyModel, lines: list[str], found: Findings) -> SkyModel:

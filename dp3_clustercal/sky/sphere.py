@@ -77,7 +77,11 @@ def _longest_chord(cells: list[np.ndarray], chord: float) -> float:
     middle = np.array([cell.mean(axis=0) for cell in cells])
     radius = np.array([lengths(cell - at).max() for cell, at in zip(cells, middle, strict=True)])
     for index, cell in enumerate(cells):
-        bound = lengths(middle[index:] - middle[index]) + radius[index:] + radius[index]
+        slack = radius[index:] + radius[index]
+        # Near 180 degrees, |a - b|^2 = 4 - |a + b|^2 gives the tighter bound.
+        gap = np.maximum(lengths(middle[index:] + middle[index]) - slack, 0)
+        bound = lengths(middle[index:] - middle[index]) + slack
+        bound = np.minimum(bound, np.sqrt(np.maximum(4 - gap**2, 0)) + 1e-7)
         for other in index + np.flatnonzero(bound > chord):
             chord = max(chord, max(squared_chords(cell, cells[other]).max(), 0) ** 0.5)
     return chord
