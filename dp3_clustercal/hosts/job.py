@@ -32,7 +32,7 @@ from ..sky.clusters import make_clusters
 from ..sky.files import read_sky, write_sky
 from ..sky.model import SkyModel
 from .flags import new_flags
-from .outputs import Totals, whole_file, write_h5parm
+from .outputs import Totals, write_h5parm
 from .request import Task
 from .spool import Entry, Spool
 from .timeline import Sampler, Span
@@ -112,8 +112,7 @@ class Job(ExitStack):
             spool = Spool(self.enter_context(tempfile.TemporaryFile(dir=task.h5parm.parent)))  # noqa: SIM115
         self.spool = spool
         task.h5parm.resolve().unlink(missing_ok=True)  # nobody may take an older one for ours
-        with whole_file(task.skymodel) as draft:
-            write_sky(draft, self.clusters.sky)
+        write_sky(task.skymodel, self.clusters.sky)
         for entry in spool:
             self.totals.add(entry)
             self._carry(entry.result)

@@ -111,7 +111,7 @@ class Record:
                 f"The MS holds a record of dp3_clustercal {values['version']}, whose layout this "
                 "version does not know. Upgrade dp3_clustercal."
             )
-        return cls(**values | {"extent": Extent(**values["extent"])})
+        return replace(cls(**values), extent=Extent(**values["extent"]))
 
     def finished(self, job: Job, ms: Path, h5parm: Path) -> Record:
         files = {"H5parm": h5parm, "clustered model": job.task.skymodel}
@@ -131,7 +131,7 @@ class Record:
                 return path
         cause = "has changed since" if any(map(Path.exists, places)) else "is gone"
         raise DataError(
-            f"Cannot restore {ms}: the run's {kind}, {file['path']}, {cause}. Put the original back."
+            f"Cannot restore {ms}: the run's {kind}, {file['path']}, {cause}. Put it back."
         )
 
 

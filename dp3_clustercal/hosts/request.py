@@ -112,10 +112,10 @@ def our_steps(parset: Mapping[str, str]) -> list[str]:
 
 
 def input_names(parset: Mapping[str, str]) -> list[str]:
-    names = value_of(parset, "msin.name" if "msin.name" in parset else "msin", parse_list, [])
+    names = value_of(parset, "msin.name" if "msin.name" in parset else "msin", _words, ())
     if not names:
         raise SettingsError("msin is missing. Name the MeasurementSet, as in msin=obs.MS.")
-    return names
+    return list(names)
 
 
 def updates_input(parset: Mapping[str, str], key: str = "msout") -> bool:
@@ -204,12 +204,11 @@ def make_task(
 
 
 def make_request(host: Mapping[str, str], task: Task) -> Request:
-    selection = Selection(
-        **{
-            key.name: value_of(host, name, key.metadata["parse"], key.default)
-            for name, key in SELECTION_KEYS.items()
-        }
-    )
+    values: dict[str, Any] = {
+        key.name: value_of(host, name, key.metadata["parse"], key.default)
+        for name, key in SELECTION_KEYS.items()
+    }
+    selection = Selection(**values)
     for one, other in (("starttime", "starttimeslot"), ("endtime", "ntimes")):
         if getattr(selection, one) and getattr(selection, other):
             raise SettingsError(f"Give msin.{one} or msin.{other}, not both.")

@@ -37,7 +37,7 @@ def slot_numbers(time_s: np.ndarray, slot_s: float) -> np.ndarray:
 def cut(
     time_s: np.ndarray, number: np.ndarray, segment: np.ndarray, slots: int, slot_s: float
 ) -> list[Span]:
-    """The intervals that hold any slot. `number` counts from each segment's start; 0 slots is all."""
+    """The intervals with any slot in them. `slots` = 0 makes one of each segment."""
     index, place = np.divmod(number, slots) if slots else (0 * number, number)
     edges = np.flatnonzero((np.diff(index) != 0) | (np.diff(segment) != 0)) + 1
     return [

@@ -57,7 +57,7 @@ def row_numbers(runs: np.ndarray) -> np.ndarray:
 def select(ms: Table, keys: Selection) -> Index:
     """The index of what the `msin.` keys choose."""
     runs, example_row = scan(ms)
-    runs = _of_band(ms, runs, keys.band)
+    runs = select_band(ms, runs, keys.band)
     everything_s = np.unique(runs["TIME"])
     for label, key, wanted in (
         ("FIELD_ID", "field", selection.fields(ms, keys)),
@@ -135,7 +135,7 @@ def segments(runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return time_s, np.append(0, np.cumsum(np.any(changes, axis=0)))
 
 
-def _of_band(ms: Table, runs: np.ndarray, band: int) -> np.ndarray:
+def select_band(ms: Table, runs: np.ndarray, band: int) -> np.ndarray:
     bands = np.unique(runs["DATA_DESC_ID"]).tolist()
     if band < 0 and len(bands) > 1:
         raise SettingsError(

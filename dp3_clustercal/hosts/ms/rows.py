@@ -8,6 +8,7 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -121,7 +122,7 @@ class Rows:
             table, stretches = self.ms.selectrows(rows), [(0, 0, len(rows))]
         else:
             table = self.ms
-            stretches = [(int(rows[a]), a, b) for a, b in zip(edges, edges[1:], strict=False)]  # noqa: RUF007
+            stretches = [(int(rows[a]), a, b) for a, b in pairwise(edges)]
         for row, first, stop in stretches:
             for start in range(first, stop, step):
                 yield table, row + start - first, values[start : min(start + step, stop)]

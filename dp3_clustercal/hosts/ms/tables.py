@@ -25,7 +25,7 @@ def open_ms(path: Path, write: bool = False) -> Iterator[Table]:
         table = tables.table(str(path), readonly=not write, lockoptions="usernoread", ack=False)
         try:
             if write:
-                _lock(table, path)
+                lock(table)
             yield table
             if write:
                 table.unlock()
@@ -38,7 +38,9 @@ def open_ms(path: Path, write: bool = False) -> Iterator[Table]:
         raise DataError(f"{path}: {' '.join(str(error).split())}") from error
 
 
-def _lock(table: Table, path: Path) -> None:
+def lock(table: Table) -> None:
+    """Take casacore's write lock, which keeps other programs out."""
+    path = table.name()
     with suppress(RuntimeError):
         table.lock(write=True, nattempts=LOCK_ATTEMPTS)
     if not table.haslock(write=True):

@@ -1,0 +1,117 @@
+"""Running a parset with DP3's Python package.
+
+DP3 gets a process of its own. Its environment can then be set before it loads, a crash gets a
+message, and this process is free to open the MS afterwards.
+"""
+
+from __future__ import annotations
+
+import logging
+import os
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from ...errors import ClusterCalError, Interrupted, SettingsError
+from ...formats.values import parse_bool, parse_int
+from ...resources import allowed_threads
+from ..child import Call
+from ..exclusion import deferred_signals
+from ..request import input_names, value_of
+
+log = logging.getLogger(__name__)
+
+SYSTEM_MEASURES = ("/usr/share/casacore/data", "/usr/local/share/casacore/data")
+USER_SETTINGS = ("~/.casarc", "~/.casa/rc", "~/.aipsrc")
+
+
+def launch(parset: dict[str, str], reason: str) -> None:
+    if find_spec("dp3") is None:
+        raise SettingsError(
+            f"This parset needs DP3, because {reason}. "
+            "Install it with: pip install 'dp3_clustercal[dp3]'"
+        )
+    log.info("DP3 runs this parset, because %s.", reason)
+    ms = Path(input_names(parset)[0]).absolute()
+    with tempfile.TemporaryDirectory() as scratch:
+        call = Call("hosts.dp3.launcher:drive", parset, environment=environment(Path(scratch)))
+        try:
+            call.result()
+        finally:
+            _adopt_records(ms)
+
+
+def environment(scratch: Path) -> dict[str, str]:
+    """What the DP3 wheel needs to start. The user's own measures and beam tables come first."""
+    variables = {"OPENBLAS_NUM_THREADS": "1"}
+    beams = Path(sys.prefix, "share", "everybeam")
+    if "EVERYBEAM_DATADIR" not in os.environ and beams.is_dir():
+        variables["EVERYBEAM_DATADIR"] = str(beams)
+    casacore = find_spec("casacore")
+    if casacore and not any(Path(place, "geodetic").is_dir() for place in SYSTEM_MEASURES):
+        tables = Path(next(iter(casacore.submodule_search_locations or ())), "data")
+        (scratch / "casarc").write_text(f"measures.directory: {tables}\n")
+        theirs = os.environ.get("CASARCFILES") or ":".join(map(os.path.expanduser, USER_SETTINGS))
+        if tables.is_dir():
+            variables["CASARCFILES"] = f"{theirs}:{scratch / 'casarc'}"
+    return variables
+
+
+def drive(keys: Mapping[str, str]) -> None:
+    """In DP3's process. `dp3.execute` would do this, but from 6.5 on it crashes on Python steps."""
+    import dp3
+    from tqdm import tqdm
+
+    from .step import ClusterCal
+
+    parset = dp3.parameterset.ParameterSet()
+    for key, text in keys.items():
+        parset.add(key, text)
+    dp3.set_n_threads(value_of(keys, "numthreads", parse_int, 0) or allowed_threads())
+    quiet = not value_of(keys, "showprogress", parse_bool, True)
+    try:
+        first = dp3.make_main_steps(parset)._step
+        first.set_info(dp3.DPInfo())
+        ours = [step for step in _chain(first) if isinstance(step, ClusterCal)]
+        slots, stopped = 0, False
+        bar = tqdm(desc="DP3", total=first.info.n_times, unit="slot", mininterval=1, disable=quiet)
+        with deferred_signals() as stop:
+            with bar:
+                while not stopped and first.process(dp3.DPBuffer()):
+                    slots += 1
+                    bar.update()
+                    stopped = stop.is_set() and all(step.between_intervals for step in ours[:1])
+            stopped = stopped and slots < first.info.n_times
+            for step in ours:
+                step.cut_short = stopped
+            first.finish()
+    except (RuntimeError, ValueError) as error:
+        raise ClusterCalError(f"DP3: {' '.join(str(error).split())}") from None
+    if stopped:
+        slots += max(0, value_of(keys, "msin.starttimeslot", parse_int, 0))
+        raise Interrupted(
+            "Stopped. DP3 cannot resume, so the slots so far are a run of their own, with .partial "
+            f"in the name of its H5parm. For the rest, run again with msin.starttimeslot={slots}."
+        )
+
+
+def _chain(step: Any) -> Iterator[Any]:
+    import dp3
+
+    while step is not None:
+        yield step
+        step = dp3.pydp3.Step.get_next_step(step)
+
+
+def _adopt_records(ms: Path) -> None:
+    if not any(ms.glob("clustercal.record.*")):
+        return
+    from ..ms.update import adopt_pending
+
+    try:
+        adopt_pending(ms)
+    except ClusterCalError as error:
+        log.debug("The record stays a file for now: %s", error)

@@ -1,0 +1,91 @@
+"""DP3's buffers, one per time slot, and the arrays that the engine wants."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...observation import Interval, Observation
+from ..timeline import Span, cut
+
+
+def observation_of(info: Any, correlations: tuple[str, ...]) -> Observation:
+    """From DPInfo, since earlier steps may have averaged or filtered the data."""
+    pairs = np.array([info.first_antenna_indices, info.second_antenna_indices])
+    return Observation(
+        tuple(info.antenna_names),
+        np.array(info.antenna_positions),
+        np.unique(pairs[:, pairs[0] != pairs[1]]).astype(np.int64),
+        np.array(info.channel_frequencies),
+        abs(np.array(info.channel_widths)),
+        correlations,
+        info.time_interval,
+        info.n_times,
+        pairs.shape[1],
+    )
+
+
+@dataclass(frozen=True)
+class Slot:
+    buffer: Any
+    time_s: float
+    segment: int
+    number: int  # from the start of the segment
+
+    def view(self, name: str) -> np.ndarray:
+        return np.asarray(getattr(self.buffer, f"get_{name}")())
+
+    @property
+    def invented(self) -> bool:
+        """DP3 fills a gap in time with flagged zeros."""
+        return bool(self.view("flags").all() and not self.view("data").any())
+
+    def group(self, slots: int) -> tuple[int, int]:
+        """The same for all slots of one interval of that length."""
+        return self.segment, self.number // slots if slots else 0
+
+
+class Stack:
+    """One set of arrays, which serves every interval in turn."""
+
+    def __init__(self, info: Any) -> None:
+        self._centre_rad, self._slot_s = tuple(info.phase_center), info.time_interval
+        self._pairs = np.array([info.first_antenna_indices, info.second_antenna_indices], np.int32)
+        self._arrays: dict[str, np.ndarray] = {}
+
+    def fill(self, slots: Sequence[Slot], length: int) -> tuple[Span, Interval]:
+        """Copy these slots, which belong to one interval of `length` slots."""
+        arrays = {}
+        for name in ("uvw", "data", "flags", "weights"):
+            views = [slot.view(name) for slot in slots]
+            rows = sum(map(len, views))
+            if len(self._arrays.get(name, ())) < rows:
+                self._arrays[name] = np.empty((rows, *views[0].shape[1:]), views[0].dtype)
+            arrays[name] = np.concatenate(views, out=self._arrays[name][:rows])
+        time_s, number, segment = (
+            np.array([getattr(slot, name) for slot in slots])
+            for name in ("time_s", "number", "segment")
+        )
+        (span,) = cut(time_s, number, segment, length, self._slot_s)
+        antenna1, antenna2 = np.tile(self._pairs, len(slots))
+        return span, Interval(
+            self._centre_rad,
+            np.repeat(time_s, self._pairs.shape[1]),
+            antenna1,
+            antenna2,
+            arrays["uvw"],
+            arrays["data"],
+            arrays["flags"],
+            arrays["weights"],
+            span.start_s,
+        )
+
+    def give_back(self, slots: Sequence[Slot]) -> None:
+        """Copy the residual and the flags into the slots that were filled in last."""
+        rows = self._pairs.shape[1]
+        for name in ("data", "flags"):
+            for number, slot in enumerate(slots):
+                slot.view(name)[...] = self._arrays[name][number * rows : (number + 1) * rows]

@@ -1,0 +1,200 @@
+"""The DP3 step. It opens no table itself, since DP3's casacore is at work in this process."""
+
+from __future__ import annotations
+
+import logging
+from concurrent.futures import Future
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import dp3
+import numpy as np
+
+from ...errors import DataError
+from ...formats.values import parse_int, unquote
+from ..child import PACKAGE, Call
+from ..job import Job, read_model
+from ..request import input_names, read_task, value_of
+from ..spool import Entry
+from ..timeline import TIME_TOLERANCE_S
+from .facts import Facts, check_neighbours, restore_obstacle, step_types, updated_column
+from .safeguard import Safeguard
+from .slots import Slot, Stack, observation_of
+
+log = logging.getLogger(__name__)
+
+
+class ClusterCal(dp3.Step):
+    """Holds back the slots of an interval, solves it while DP3 reads the next, and passes it on."""
+
+    def __init__(self, parset: Any, prefix: str) -> None:
+        super().__init__()
+        _log_to_console()
+        self._prefix, self._parset = prefix, _keys_of(parset, prefix)
+        self._task = read_task(self._parset, prefix)
+        check_neighbours(self._parset, prefix, self._task)
+
+        ms, step = Path(input_names(self._parset)[0]).resolve(), prefix[:-1]
+        self._column = updated_column(self._parset, step) if self._task.settings.subtract else None
+        self._safeguard = None
+        if self._column and ms.is_dir():
+            source = self._parset.get("msin.datacolumn", "DATA")
+            obstacle = restore_obstacle(self._parset, step)
+            self._safeguard = Safeguard(ms, source, self._column, obstacle)
+        self._sky = read_model(self._task.settings)
+        self._probe = self._start_probe(ms) if ms.is_dir() else None
+
+        self._held: list[Slot] = []  # not yet given to the engine
+        self._last: tuple[int, int] = (-1, 0)  # segment and number of the latest slot
+        self._solving: tuple[list[Slot], list[Slot], Future[Entry]] | None = None
+        self._tried = 0  # how many of the held slots the sampler has seen
+        self.cut_short = False  # set by the launcher, when it stops before the end of the MS
+
+    def _start_probe(self, ms: Path) -> Call:
+        band = value_of(self._parset, "msin.band", parse_int, -1)
+        expanded = "bdaexpander" in step_types(self._parset).values()
+        return Call("hosts.ms.probe:probe", ms, band, self._column, expanded)
+
+    def get_required_fields(self) -> Any:
+        return dp3.Fields.DATA | dp3.Fields.FLAGS | dp3.Fields.WEIGHTS | dp3.Fields.UVW
+
+    def get_provided_fields(self) -> Any:
+        return dp3.Fields.DATA | dp3.Fields.FLAGS if self._task.settings.subtract else dp3.Fields()
+
+    def update_info(self, info: Any) -> None:
+        super().update_info(info)
+        from ...engine import core  # noqa: F401  # numba loads while the probe is at work
+
+        self._facts: Facts = (self._probe or self._start_probe(Path(info.ms_name))).result()
+        _check_fields(self._facts, info)
+        self._info, self._stack = info, Stack(info)
+        self._job = Job(self._task, observation_of(info, self._facts.correlations), self._sky)
+        if self._job.must_choose:
+            self._sampler, self._length = self._job.sampler()
+        else:
+            self._prepare()
+
+    def _prepare(self) -> None:
+        self._job.prepare()
+        if self._safeguard:
+            self._safeguard.admit(self._job, self._info, self._facts)
+        self._length = self._job.settings.solint or 0
+
+    def show(self) -> None:
+        print(f"ClusterCal {self._prefix}")
+        for key, text in self._task.keys.items():
+            print(f"  {key + ':':<22} {text}")
+
+    def process(self, buffer: Any) -> bool:
+        slot = self._place(buffer)
+        if self._job.must_choose:
+            untried = self._held[self._tried :]
+            if untried and untried[0].group(self._length) != slot.group(self._length):
+                self._try_stretch(last=False)
+        self._held.append(slot)
+        if not self._job.must_choose:
+            self._solve_whole_intervals()
+        return True
+
+    def finish(self) -> None:
+        if self._job.must_choose:
+            self._try_stretch(last=True)
+        with self._job as job:
+            self._solve_whole_intervals()
+            self._solve(self._held)
+            self._solve([])
+            if job.totals.spans:
+                path = self._task.h5parm
+                path = path.with_suffix(f".partial{path.suffix}") if self.cut_short else path
+                job.finish(path)
+                if self._safeguard:
+                    self._safeguard.finish(job, path)
+            job.require_solutions()
+
+    @property
+    def between_intervals(self) -> bool:
+        return not self._held
+
+    def _place(self, buffer: Any) -> Slot:
+        time_s = buffer.get_time()
+        segment = int(np.searchsorted(self._facts.borders_s, time_s + TIME_TOLERANCE_S))
+        self._last = segment, self._last[1] + 1 if segment == self._last[0] else 0
+        return Slot(buffer, time_s, *self._last)
+
+    def _try_stretch(self, last: bool) -> None:
+        """Offer the untried slots as the sample for `auto`. Leading flagged ones just pass."""
+        real = [slot for slot in self._held[self._tried :] if not slot.invented]
+        enough = bool(real) and self._sampler.offer(*self._stack.fill(real, self._length))
+        if (best := self._sampler.best) is None:
+            self._pass_on(self._held)
+            self._held = []
+        self._tried = len(self._held)
+        if enough or last:
+            sample = [slot for slot in self._held if best and slot.time_s in best.time_s]
+            self._job.choose(self._stack.fill(sample, self._length)[1] if sample else None)
+            self._prepare()
+
+    def _solve_whole_intervals(self) -> None:
+        length, held = self._length, self._held
+        if not held:
+            return
+        complete = bool(length) and (held[-1].number + 1) % length == 0
+        if not complete and held[0].group(length) == held[-1].group(length):
+            return
+        groups = [list(slots) for _, slots in groupby(held, lambda slot: slot.group(length))]
+        self._held = [] if complete else groups.pop()
+        for slots in groups:
+            self._solve(slots)
+
+    def _solve(self, slots: list[Slot]) -> None:
+        """Start on these slots, and pass on those that were being solved."""
+        job = self._job
+        done: list[Slot] = []
+        if self._solving:
+            (done, solved, future), self._solving = self._solving, None
+            job.keep(future)
+            if job.task.settings.subtract:
+                self._stack.give_back(solved)
+            if self._safeguard:
+                self._safeguard.before_writing(solved[-1].time_s)
+        if real := [slot for slot in slots if not slot.invented]:
+            if not job.totals.spans:
+                job.begin()
+            self._solving = slots, real, job.submit(*self._stack.fill(real, self._length))
+        self._pass_on(done if real else done + slots)
+
+    def _pass_on(self, slots: list[Slot]) -> None:
+        following = dp3.pydp3.Step.get_next_step(self)  # without the wrapper's slow checks
+        for slot in slots:
+            following.process(slot.buffer)
+
+
+def _keys_of(parset: Any, prefix: str) -> dict[str, str]:
+    """All keys. Ours are fetched, so that DP3 counts them as used; the others must not be."""
+    lines = (line.partition("=") for line in str(parset).splitlines())
+    keys = {key.strip(): unquote(text) for key, equals, text in lines if equals}
+    for key in keys:
+        if key.startswith(prefix) and not keys[key].startswith("["):
+            keys[key] = parset.get_string(key)
+        elif key.startswith(prefix):
+            parset[key]
+    return keys
+
+
+def _check_fields(facts: Facts, info: Any) -> None:
+    half_s = info.time_interval / 2
+    times = facts.elsewhere_s
+    if ((times > info.first_time - half_s) & (times < info.last_time + half_s)).any():
+        raise DataError(
+            f"{info.ms_name} has several fields, and DP3 gives them all the phase centre of the "
+            "first. Split the MS, or use `clustercal run` with our step alone and msout=."
+        )
+
+
+def _log_to_console() -> None:
+    """Under plain DP3 nobody has set up Python's logging."""
+    logger = logging.getLogger(PACKAGE)
+    if not logger.hasHandlers():
+        logger.addHandler(logging.StreamHandler())
+        logger.setLevel(logging.INFO)
