@@ -9,6 +9,10 @@ class SettingsError(ClusterCalError):
     """A parset, key or argument is wrong."""
 
 
+class MemoryBudgetError(SettingsError):
+    """The job cannot be done within `memory`."""
+
+
 class SkyModelError(ClusterCalError):
     """A sky model cannot be read, clustered or predicted."""
 

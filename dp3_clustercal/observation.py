@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,23 @@ class Observation:
     n_slots: int  # time slots of the whole run
     rows_per_slot: int  # at most
 
+    @classmethod
+    def bare(
+        cls, stations: int, freq_hz: np.ndarray, correlations: tuple[str, ...] = LINEAR
+    ) -> Observation:
+        """For plain arrays that come from no MeasurementSet."""
+        return cls(
+            station_names=tuple(map(str, range(stations))),
+            station_xyz_m=np.zeros((stations, 3)),
+            used_stations=np.arange(stations),
+            freq_hz=freq_hz,
+            width_hz=np.ones(len(freq_hz)),
+            correlations=correlations,
+            slot_s=1.0,
+            n_slots=1,
+            rows_per_slot=stations * (stations - 1) // 2,
+        )
+
 
 @dataclass
 class Interval:
@@ -44,6 +61,12 @@ class Interval:
     flags: np.ndarray  # (row, chan, corr) bool, FLAG_ROW included
     weights: np.ndarray  # (row, chan, corr) float32
     start_s: float | None = None  # TIME of the interval's first slot, should that be missing
+
+    def part(self, rows: np.ndarray, chans: slice) -> Interval:
+        """A copy of the rows with these numbers, and of these channels."""
+        per_row = {n: getattr(self, n)[rows] for n in ("time_s", "antenna1", "antenna2", "uvw_m")}
+        per_sample = {n: getattr(self, n)[rows, chans] for n in ("data", "flags", "weights")}
+        return replace(self, **per_row, **per_sample)
 
 
 def channel_blocks(n_channels: int, nchan: int) -> np.ndarray:

@@ -19,12 +19,13 @@ from ..solve.layout import Layout, make_layout, solvable_mode
 from ..solve.subtract import FLAGGED_UNSOLVED, KEPT_UNSOLVED, Subtraction
 from .bench import Batch, Bench, Stopwatch
 from .horizon import below_horizon
-from .plan import GB, Plan, Task, choose_route
+from .plan import GB, Plan, Task, cell_bytes, choose_route
 from .result import IntervalResult
 from .solver import Solver
 
 DEFAULT_MEMORY_SHARE = 0.8
 INTERVALS_HELD = 3  # by a host: one being read, one being solved, one being written
+WINDOW_BYTES, LONGEST_WINDOW = 1.2 * GB, 16
 
 
 class Engine:
@@ -43,8 +44,10 @@ class Engine:
         self._used = observation.used_stations
         self._workers = Workers(threads)
         self._predictor = Predictor(observation, clusters, settings, self._workers)
-        self._solver = Solver(settings, observation, len(clusters), self.blocks)
-        self.slots = settings.solint or observation.n_slots  # per interval
+        solint = settings.solint or observation.n_slots
+        window = 1 if settings.prior == "none" else self._window(solint)
+        self._solver = Solver(settings, observation, clusters, self.blocks, self._polarised, window)
+        self.slots = solint * window  # per interval
         self.parts = self._solver.ties.parts  # solutions in time, per interval
         task = self._task(min(self.slots, observation.n_slots))
         self.plan = Plan(task, *(choose_route(self._layout(same), task) for same in (True, False)))
@@ -172,6 +175,17 @@ class Engine:
             np.zeros((stations, stations, 3)),
         )
 
+    def _window(self, solint: int) -> int:
+        """How many solution intervals a prior ties together. It depends on no machine's size."""
+        observation, channels = self.observation, len(self.observation.freq_hz)
+        blocks, intervals = len(self.blocks) - 1, -(-observation.n_slots // solint)
+        samples = solint * int(np.diff(self.blocks).max())
+        visibilities = solint * observation.rows_per_slot * channels * len(observation.correlations)
+        size = blocks * cell_bytes(self._layout(True), samples) + 13 * INTERVALS_HELD * visibilities
+        room = min(WINDOW_BYTES, self.settings.memory * GB / 3 or WINDOW_BYTES)
+        longest = int(np.clip(room // size, 1, LONGEST_WINDOW))
+        return -(-intervals // -(-intervals // longest))
+
     def _task(self, slots: int) -> Task:
         observation, blocks = self.observation, len(self.blocks) - 1
         channels, stations = len(observation.freq_hz), len(observation.station_names)
@@ -184,7 +198,7 @@ class Engine:
             blocks=blocks,
             parts=self.parts,
             cell_samples=-(-slots // self.parts) * int(np.diff(self.blocks).max()),
-            coupled=self._solver.smoother is not None,
+            coupled=self._solver.smoother is not None or self.settings.prior != "none",
             threads=self._workers.threads,
             held_bytes=visibilities + rows + solutions + sky_bytes(self.clusters, channels),
             budget_bytes=self.settings.memory * GB or DEFAULT_MEMORY_SHARE * allowed_bytes(),

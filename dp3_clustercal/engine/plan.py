@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..errors import SettingsError
+from ..errors import MemoryBudgetError
 from ..predict import kernels
 from ..simd.machine import LANES
 from ..solve import sums
@@ -55,7 +55,7 @@ class Plan:
                 remedy = "lower solint, since whole intervals of data are held"
             else:
                 remedy = "lower nclusters, or both solint and nchan"
-            raise SettingsError(
+            raise MemoryBudgetError(
                 f"This job needs {route.peak_bytes / GB:.2f} GB{cause}, but memory allows "
                 f"{self.task.budget_bytes / GB:.2f} GB. Raise memory, or {remedy}."
             )
@@ -78,6 +78,14 @@ def choose_route(layout: Layout, task: Task) -> Route:
     if fitting:
         return min(fitting, key=lambda route: _cycles(layout, task.cell_samples, route.on_sums))
     return min(routes, key=lambda route: route.peak_bytes)
+
+
+def cell_bytes(layout: Layout, samples: int) -> int:
+    """What one cell needs while it is being solved, on the cheaper route."""
+    on_sums = _cycles(layout, samples, True) < _cycles(layout, samples, False)
+    return size_of(cell_shapes(layout, on_sums)) + size_of(
+        piece_shapes(layout, samples * (not on_sums))
+    )
 
 
 def _cycles(layout: Layout, samples: int, on_sums: bool) -> float:

@@ -7,7 +7,9 @@ from itertools import pairwise
 import numpy as np
 
 from ..observation import Observation
+from ..prior.posterior import Neighbours, most_probable
 from ..settings import Settings
+from ..sky.model import Clusters, unit_vectors
 from ..solve import robust, start
 from ..solve.constraints import make_ties, sharing
 from ..solve.sage import Sage
@@ -20,6 +22,7 @@ from .bench import Batch, Bench
 # of the power of the solutions' own noise.
 STALLING_PER_TOLERANCE, MOST_STALLING = 100.0, 3e-3
 ROBUST_ROUNDS = 3
+BOLDNESS = {"auto": 0.7, "conservative": 0.1}
 
 
 @dataclass
@@ -32,9 +35,24 @@ class Solution:
 
 class Solver:
     def __init__(
-        self, settings: Settings, observation: Observation, clusters: int, edges: np.ndarray
+        self,
+        settings: Settings,
+        observation: Observation,
+        clusters: Clusters,
+        edges: np.ndarray,
+        polarised: np.ndarray,
+        window: int,
     ) -> None:
-        self.ties = make_ties(settings, observation, clusters, len(edges) - 1)
+        """`window` is the number of solution intervals that a prior ties together."""
+        self.ties = make_ties(settings, observation, len(clusters), len(edges) - 1)
+        if settings.prior != "none":
+            self.ties = self.ties._replace(parts=window)
+            places = (
+                observation.station_xyz_m[observation.used_stations],
+                unit_vectors(*clusters.centre_rad.T),
+            )
+            self._neighbours = Neighbours(*(np.linalg.norm(x - x[:, None], axis=2) for x in places))
+        self._polarised = polarised
         self.smoother = (
             Smoother(settings, observation, edges) if settings.smoothnessconstraint else None
         )
@@ -66,8 +84,15 @@ class Solver:
         power = start.model_power(sage)
         audible = sage.per_bundle(power) > 0
         start.start(sage, audible & ~hidden, power, warm)
-        stalling = min(STALLING_PER_TOLERANCE * settings.tolerance, MOST_STALLING)
-        sage.sweep(settings.maxiter, settings.tolerance, stalling * settings.detectstalling)
+        alive = audible.any(axis=0) & ~hidden
+        if settings.prior != "none" and alive.any():
+            boldness = BOLDNESS[settings.prior]
+            most_probable(
+                sage, self._neighbours, alive, self._polarised, boldness, settings.maxiter
+            )
+        else:
+            stalling = min(STALLING_PER_TOLERANCE * settings.tolerance, MOST_STALLING)
+            sage.sweep(settings.maxiter, settings.tolerance, stalling * settings.detectstalling)
         gains, harmful = start.finish(sage)
 
         progress, bundle = sage.progress, sage.ties.bundle

@@ -1,0 +1,58 @@
+"""Predicting on plain arrays, for scripts and for analysis."""
+
+from contextlib import closing
+
+import numpy as np
+
+from ..observation import CIRCULAR, LINEAR, Interval, Observation
+from ..settings import Settings
+from ..simd.machine import LANES, tiles, zeros
+from ..simd.threads import Workers
+from ..sky.model import Clusters
+from .grid import Samples, make_grid
+from .predictor import Predictor
+from .terms import ELEMENT_COLUMN, ELEMENT_ROW
+
+
+def coherencies(
+    clusters: Clusters,
+    phase_centre_rad: tuple[float, float],
+    antenna1: np.ndarray,
+    antenna2: np.ndarray,
+    uvw_m: np.ndarray,
+    freq_hz: np.ndarray,
+    time_s: np.ndarray | None = None,
+    circular: bool = False,
+    threads: int = 1,
+) -> np.ndarray:
+    """Each cluster's coherency in Jy, (cluster, row, chan, 2, 2) complex64.
+
+    Autocorrelations get 0. `time_s` only tells which rows were taken together, which lets the
+    phases be split over the stations; the result is the same without it.
+    """
+    freq_hz, stations = np.asarray(freq_hz, float), int(max(antenna1.max(), antenna2.max(), 1)) + 1
+    observation = Observation.bare(stations, freq_hz, CIRCULAR if circular else LINEAR)
+    time_s = np.zeros(len(uvw_m)) if time_s is None else time_s
+    nothing = np.zeros((0, 0, 0))
+    interval = Interval(phase_centre_rad, time_s, antenna1, antenna2, uvw_m, *[nothing] * 3)
+    result = np.zeros((len(clusters), len(uvw_m), len(freq_hz), 2, 2), np.complex64)
+    with closing(Workers(threads)) as workers:
+        grid = make_grid(observation, interval, workers)
+        predictor = Predictor(observation, clusters, Settings(), workers)
+        components, step = predictor.components, tiles(len(freq_hz)) * LANES // len(freq_hz)
+        room = tiles(len(freq_hz)) * LANES
+        model = zeros(len(grid.station1) // LANES, components.max() + 1, room, 2, LANES)
+        for first in range(0, len(grid.time_s), step):
+            rows = grid.row[first : first + step]
+            slot, chan = np.divmod(np.arange(len(rows) * len(freq_hz)), len(freq_hz))
+            predictor.fill(model, phase_centre_rad, grid, Samples(first + slot, chan))
+            values = (model[:, :, : len(slot), 0] + 1j * model[:, :, : len(slot), 1]).reshape(
+                *model.shape[:2], len(rows), len(freq_hz), LANES
+            )
+            slot, baseline = np.nonzero(rows >= 0)
+            picked = values[baseline // LANES, :, slot, :, baseline % LANES]
+            for cluster, element in zip(*np.nonzero(components >= 0), strict=True):
+                target = result[cluster, ..., ELEMENT_ROW[element], ELEMENT_COLUMN[element]]
+                target[rows[slot, baseline]] = picked[:, components[cluster, element]]
+    result[:, grid.swapped] = result[:, grid.swapped].conj().swapaxes(-1, -2)
+    return result

@@ -1,0 +1,1 @@
+"""A Gaussian prior on the gains, learnt from the data. docs/prior.md explains the model."""

@@ -1,0 +1,157 @@
+"""Finding the best size by steps of a factor two, one key at a time.
+
+Two sizes are compared on the smallest region that tells them apart, so the cost of a search
+depends on the answer, and not on the length of the observation.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..errors import DataError, MemoryBudgetError
+from .trials import FOLDS, Region, Size, Trials
+
+MOST_CLUSTERS = 300
+# A comparison is good to about 2% of the calibration's error once it involves this many unknowns.
+ENOUGH_UNKNOWNS = 8000
+# A finer size costs time, and must gain this fraction more than the noise that it absorbs.
+MARGIN = 0.08
+DATA_PER_UNKNOWN = 3  # at least; with fewer, no criterion can be trusted
+MOST_ROUNDS = 6
+
+
+class Climb:
+    """`keys` are the fields of Size that may change."""
+
+    def __init__(self, trials: Trials, keys: list[str], cross_validate: bool) -> None:
+        self.trials, self.keys, self._cross_validate = trials, keys, cross_validate
+        self.steps: list[dict[str, Any]] = []
+        self._gains: dict[tuple[Size, Size], float] = {}
+        self._fitting: dict[Size, bool] = {}
+        if not trials.usable.any():
+            raise DataError("There are no unflagged data inside the uv cuts to choose `auto` on.")
+
+    def best(self, size: Size) -> Size:
+        size = self._first_feasible(size)
+        for _ in range(MOST_ROUNDS):
+            before = size
+            for key in self.keys:
+                size = self._along(size, key)
+            if size == before:
+                break
+        return self._between_steps(size)
+
+    def feasible(self, size: Size) -> bool:
+        """There are enough data for the unknowns, and the real run fits in memory."""
+        return self._absorbed(size) <= 1 / DATA_PER_UNKNOWN and self.fits(size)
+
+    def fits(self, size: Size) -> bool:
+        if size not in self._fitting:
+            try:
+                self.trials.engine(size, self.trials.observation, self.trials.real_settings).close()
+                self._fitting[size] = True
+            except MemoryBudgetError:
+                self._fitting[size] = False
+        return self._fitting[size]
+
+    def region(self, *sizes: Size) -> Region:
+        whole = self.trials.whole
+        slots, channels = max(s.solint for s in sizes), max(s.nchan for s in sizes)
+        if self.trials.settings.smoothnessconstraint:
+            channels = whole.channels
+        slots *= 2  # a single interval may be untypical
+        density = max(self._unknowns_per_cell(size) / size.solint / size.nchan for size in sizes)
+        while slots * channels * density < ENOUGH_UNKNOWNS * (1 + self._cross_validate):
+            if 2 * channels <= whole.channels:
+                channels *= 2
+            elif slots < whole.slots:
+                slots *= 2
+            else:
+                break
+        return Region(min(slots, whole.slots), min(channels, whole.channels))
+
+    def _along(self, size: Size, key: str) -> Size:
+        for factor in (2, 0.5):
+            moved = False
+            while (other := self._scaled(size, key, factor)) != size and self._better(other, size):
+                size, moved = other, True
+            if moved:
+                break
+        return size
+
+    def _between_steps(self, size: Size) -> Size:
+        """Move each key to the vertex of the parabola through its three best values."""
+        refined = size
+        for key in self.keys:
+            sides = [self._scaled(size, key, factor) for factor in (0.5, 2)]
+            if size in sides or not all(map(self.feasible, sides)):
+                continue
+            low, high = (max(-self._gain(side, size), 0) for side in sides)
+            if low + high > 0:
+                vertex = self._scaled(size, key, 2 ** ((low - high) / (low + high) / 2))
+                # Clusters split one by one, so that curve has bumps, and its vertex needs a trial.
+                if key != "nclusters" or (vertex != size and self._better(vertex, size)):
+                    refined = refined._replace(**{key: getattr(vertex, key)})
+        return refined if self.feasible(refined) else size
+
+    def _scaled(self, size: Size, key: str, factor: float) -> Size:
+        value = max(1, round(getattr(size, key) * factor))
+        if key == "nclusters":
+            value = len(self.trials.clusters(min(value, MOST_CLUSTERS)))
+        elif key == "solint":
+            value = min(value, self.trials.whole.slots)
+        else:
+            channels = self.trials.whole.channels
+            value = channels // min(channels, max(1, round(channels / size.nchan / factor)))
+        return size._replace(**{key: value})
+
+    def _better(self, other: Size, size: Size) -> bool:
+        return self.feasible(other) and self._gain(other, size) > 0
+
+    def _gain(self, other: Size, size: Size) -> float:
+        """By how much `other` is expected to lower the error, as a fraction of the noise power."""
+        if (size, other) in self._gains:
+            return -self._gains[size, other]
+        if (other, size) not in self._gains:
+            region = self.region(size, other)
+            gain = self._score(size, region) - self._score(other, region)
+            self.steps.append({"from": size._asdict(), "to": other._asdict(), "gain": gain})
+            self._gains[other, size] = gain - MARGIN * (
+                self._absorbed(other) - self._absorbed(size)
+            )
+        return self._gains[other, size]
+
+    def _score(self, size: Size, region: Region) -> float:
+        if self._cross_validate:
+            return math.log(self.trials.held_out_power(size, region))
+        fit = self.trials.fit(size, region)
+        return fit.aic / (2 * fit.visibilities)
+
+    def _unknowns_per_cell(self, size: Size) -> int:
+        stations = len(self.trials.observation.used_stations)
+        return stations * size.nclusters * self.trials.reals_per_gain
+
+    def _absorbed(self, size: Size) -> float:
+        """The fraction of the noise power that a fit takes up: its unknowns over its data."""
+        trials = self.trials
+        filled = np.count_nonzero(trials.per_slot)
+        per_sample = trials.per_slot.sum() / filled / np.count_nonzero(trials.per_channel)
+        correlations = len(trials.observation.correlations)
+        fitted = correlations if trials.reals_per_gain == 8 else min(correlations, 2)
+        slots = min(size.solint, trials.whole.slots) * filled / trials.whole.slots
+        data = 2 * fitted * per_sample * max(1, slots) * size.nchan
+        return self._unknowns_per_cell(size) / data / (1 - self._cross_validate / FOLDS)
+
+    def _first_feasible(self, size: Size) -> Size:
+        """Shrink what does not fit in memory, then coarsen what has too few data."""
+        for key in ("solint", "nchan", "nclusters"):
+            while key in self.keys and getattr(size, key) > 1 and not self.fits(size):
+                size = self._scaled(size, key, 0.5)
+        for key, factor in (("nchan", 2), ("solint", 2), ("nclusters", 0.5)):
+            while key in self.keys and not self.feasible(size):
+                coarser = self._scaled(size, key, factor)
+                if coarser == size or not self.fits(coarser):
+                    break
+                size = coarser
+        return size

@@ -1,0 +1,81 @@
+"""Every criterion against the number of clusters, at one size of cell."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..predict.arrays import coherencies
+from ..sky.clustering import diameters_rad
+from .criteria import SinrModel, likelihood_ratio
+from .trials import Fit, Region, Size, Trials
+
+HIGHER_IS_BETTER = ("sinr",)
+
+
+@dataclass(frozen=True)
+class Curves:
+    nclusters: list[int]
+    values: dict[str, list[float]]  # per criterion; NaN where it is not defined
+    sinr_model: SinrModel | None
+
+    def best(self, criterion: str) -> int | None:
+        values = np.array(self.values[criterion]) * (-1 if criterion in HIGHER_IS_BETTER else 1)
+        return self.nclusters[np.nanargmin(values)] if np.isfinite(values).any() else None
+
+    def to_dict(self) -> dict:
+        """For JSON, which has no NaN."""
+        values = {k: [x if np.isfinite(x) else None for x in v] for k, v in self.values.items()}
+        return {
+            "nclusters": self.nclusters,
+            "values": values,
+            "best": {criterion: self.best(criterion) for criterion in self.values},
+            "sinr_model": vars(self.sinr_model) if self.sinr_model else None,
+        }
+
+
+def make_curves(
+    trials: Trials, sizes: list[Size], region: Region, criteria: Iterable[str]
+) -> Curves:
+    values, model = {}, None
+    fits = [trials.fit(size, region) for size in sizes]
+    for criterion in criteria:
+        if criterion == "aic":
+            values[criterion] = [fit.aic for fit in fits]
+        elif criterion == "crossvalidation":
+            values[criterion] = [trials.held_out_power(size, region) for size in sizes]
+        elif criterion == "lrt":
+            values[criterion] = [likelihood_ratio(_parameters(trials, fit)) for fit in fits]
+        else:
+            values[criterion], model = _sinr(trials, sizes, fits)
+    return Curves([size.nclusters for size in sizes], values, model)
+
+
+def _parameters(trials: Trials, fit: Fit) -> np.ndarray:
+    """The real numbers that the mode leaves free, (cell, station, cluster, parameter)."""
+    gains = np.concatenate([result.gains[result.sweeps > 0] for result in fit.results])
+    mode, reals = trials.settings.mode, trials.reals_per_gain
+    entries = reals if mode.endswith(("phase", "amplitude")) else reals // 2
+    free = gains.reshape(*gains.shape[:3], 4)[..., {1: [0], 2: [0, 3], 4: [0, 1, 2, 3]}[entries]]
+    if "phase" in mode:
+        return np.angle(free * free.sum(axis=0).conj())
+    return free.real if "amplitude" in mode else np.concatenate([free.real, free.imag], axis=-1)
+
+
+def _sinr(trials: Trials, sizes: list[Size], fits: list[Fit]) -> tuple[list[float], SinrModel]:
+    """The coherencies are those of the fullest slot at mid-band, scaled by the gains' mean size."""
+    sample, mid_band = trials.sample, trials.observation.freq_hz.mean(keepdims=True)
+    rows = (trials.slot == trials.per_slot.argmax()) & trials.usable.any(axis=1)
+    baselines = sample.antenna1[rows], sample.antenna2[rows], sample.uvw_m[rows]
+    weight = float(np.nanmedian(sample.weights[rows][trials.usable[rows]].max(axis=1)))
+    gains = np.concatenate([result.gains for result in fits[0].results])
+    scale = (np.nanmean(abs(gains) ** 2) * 2) ** 2
+    powers, diameters = [], []
+    for size in sizes:
+        clusters = trials.clusters(size.nclusters)
+        model = coherencies(clusters, sample.phase_centre_rad, *baselines, mid_band)
+        powers.append(scale * (abs(model) ** 2).sum(axis=(2, 3, 4)))
+        diameters.append(diameters_rad(clusters.sky.unit_vectors, clusters.label))
+    per_visibility = [fit.residual_power / (fit.visibilities - fit.unknowns / 2) for fit in fits]
+    fitted = SinrModel.fit(powers, diameters, 4 * np.array(per_visibility) / weight)
+    return [fitted.mean_sinr(*pair) for pair in zip(powers, diameters, strict=True)], fitted

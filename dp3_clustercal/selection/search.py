@@ -1,0 +1,149 @@
+"""`auto`: choosing nclusters, solint and nchan on a sample of the data."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..errors import SettingsError
+from ..observation import Interval, Observation
+from ..settings import CRITERIA, Settings
+from ..sky.model import SkyModel
+from .choice import Choice
+from .climb import MOST_CLUSTERS, Climb
+from .curves import Curves, make_curves
+from .trials import Region, Size, Trials
+
+SAMPLE_VISIBILITIES = 16e6  # about 200 MB with their weights and flags
+FEWEST_SLOTS, MOST_SLOTS = 4, 128
+FIRST_CLUSTERS, FIRST_SOLINT = 8, 8
+FIRST_BANDWIDTH = 0.05  # of the frequency
+CELLS_FOR_LRT = 24
+FEW_CLUSTERS = 48  # up to about here the predict costs more than the solver
+
+NAMES = {
+    "aic": "Akaike's criterion",
+    "crossvalidation": "cross-validation",
+    "lrt": "the likelihood-ratio test",
+    "sinr": "the SINR model",
+}
+
+
+def automatic_keys(settings: Settings) -> list[str]:
+    """Those on `auto`, in the order in which they are tried."""
+    clustered = settings.clustering in ("hierarchical", "kmeans")
+    keys = ["nchan", "solint"] + ["nclusters"] * clustered
+    return [key for key in keys if getattr(settings, key) is None]
+
+
+def sample_slots(settings: Settings, observation: Observation) -> int:
+    """How many successive slots `choose` wants. It picks no solint much longer than that."""
+    per_slot = observation.rows_per_slot * len(observation.freq_hz) * len(observation.correlations)
+    most = min(SAMPLE_VISIBILITIES, settings.memory * 1e9 / 100 or math.inf) / per_slot
+    slots = 2 ** int(math.log2(min(max(most, FEWEST_SLOTS), MOST_SLOTS)))
+    if settings.solint is not None:
+        solint = settings.solint or observation.n_slots
+        slots = solint * max(1, slots // solint)
+    return min(slots, observation.n_slots)
+
+
+def choose(
+    settings: Settings, observation: Observation, sky: SkyModel, sample: Interval, threads: int
+) -> Choice:
+    return _search(settings, Trials(settings, observation, sky, sample, threads))[0]
+
+
+def survey(
+    settings: Settings, observation: Observation, sky: SkyModel, sample: Interval, threads: int
+) -> tuple[Choice, Curves]:
+    """The choice, and all criteria against the number of clusters at its solint and nchan."""
+    if settings.clustering not in ("hierarchical", "kmeans"):
+        raise SettingsError(
+            f"clustering = {settings.clustering} leaves no number of clusters to choose. "
+            "Use hierarchical or kmeans."
+        )
+    choice, climb, size = _search(settings, Trials(settings, observation, sky, sample, threads))
+    return choice, _curves(climb, size, CRITERIA)
+
+
+def _search(settings: Settings, trials: Trials) -> tuple[Choice, Climb, Size]:
+    keys = automatic_keys(settings)
+    # Tied gains have fewer unknowns than can be counted, which rules out Akaike's criterion.
+    tied = settings.smoothnessconstraint or settings.antennaconstraint or settings.coreconstraint
+    scorer = "crossvalidation" if tied or settings.criterion == "crossvalidation" else "aic"
+    climb = Climb(trials, keys, scorer == "crossvalidation")
+    size = climb.best(_first_guess(settings, trials))
+    reason = f"{NAMES[scorer]} on {trials.whole.slots} slots, in {len(climb.steps)} comparisons"
+    details: dict = {"criterion": scorer, "automatic": keys, "steps": climb.steps}
+
+    if settings.criterion in ("lrt", "sinr") and "nclusters" in keys:
+        if settings.criterion == "lrt" and "solint" in keys:
+            cells = trials.whole.slots * (trials.whole.channels // size.nchan)
+            size = size._replace(solint=min(size.solint, max(1, cells // CELLS_FOR_LRT)))
+        curves = _curves(climb, size, [settings.criterion])
+        best = curves.best(settings.criterion)
+        if best is None and len(curves.nclusters) > 1:
+            raise SettingsError(
+                f"criterion = lrt needs more than {2 * trials.reals_per_gain} solutions in "
+                f"{trials.whole.slots} slots. Lower solint or nchan, or use another criterion."
+            )
+        size = size._replace(nclusters=best or 1)
+        reason = f"{NAMES[settings.criterion]} for nclusters, after {reason}"
+        details |= {"criterion": settings.criterion, "curves": curves.to_dict()}
+
+    final = size
+    if settings.prior != "none" and climb.fits(finer := _finer(size, keys, trials)):
+        final = finer
+        reason += (
+            f"; without the prior it would be {size.nclusters} clusters of {size.solint} slots"
+        )
+    evened = _evened(final.solint, trials.observation.n_slots)
+    solint = evened if climb.fits(final._replace(solint=evened)) else final.solint
+    choice = Choice(
+        final.nclusters,
+        solint if settings.solint is None else settings.solint,
+        final.nchan if settings.nchan is None else settings.nchan,
+        reason,
+        details,
+    )
+    return choice, climb, size
+
+
+def _first_guess(settings: Settings, trials: Trials) -> Size:
+    whole, freq_hz = trials.whole, trials.observation.freq_hz
+    octaves = math.log2(max(1, np.ptp(freq_hz) / freq_hz.mean() / FIRST_BANDWIDTH))
+    nchan = max(1, whole.channels >> round(octaves)) if settings.nchan is None else settings.nchan
+    solint = FIRST_SOLINT if settings.solint is None else settings.solint
+    return Size(
+        len(trials.clusters(settings.nclusters or FIRST_CLUSTERS)),
+        min(solint or whole.slots, whole.slots),
+        min(nchan or whole.channels, whole.channels),
+    )
+
+
+def _curves(climb: Climb, size: Size, criteria: Sequence[str]) -> Curves:
+    """In steps of the root of two, up to four times the number in `size`."""
+    trials, most = climb.trials, min(max(4 * size.nclusters, 16), MOST_CLUSTERS)
+    steps = np.geomspace(1, most, 1 + round(2 * math.log2(most)))
+    counts = sorted({len(trials.clusters(round(count))) for count in steps})
+    sizes = [size._replace(nclusters=count) for count in counts]
+    sizes = sizes[:1] + list(filter(climb.feasible, sizes[1:]))
+    region = climb.region(size)
+    slots = size.solint * -(-CELLS_FOR_LRT // (trials.whole.channels // size.nchan))
+    if "lrt" in criteria and (slots <= trials.whole.slots or len(criteria) == 1):
+        region = Region(min(max(slots, region.slots), trials.whole.slots), trials.whole.channels)
+    return make_curves(trials, sizes, region, criteria)
+
+
+def _finer(size: Size, keys: list[str], trials: Trials) -> Size:
+    """A prior takes away the noise of small cells and clusters, but not the error of large ones."""
+    if "solint" in keys:
+        size = size._replace(solint=max(1, size.solint // 2))
+    if "nclusters" in keys and size.nclusters < FEW_CLUSTERS:
+        size = size._replace(nclusters=len(trials.clusters(min(2 * size.nclusters, FEW_CLUSTERS))))
+    return size
+
+
+def _evened(solint: int, slots: int) -> int:
+    """The nearest length that leaves no sliver of an interval at the end."""
+    return min(-(-slots // max(1, round(slots / solint))), math.ceil(1.25 * solint))
