@@ -11,7 +11,7 @@ class Coordinates:
     """J = diag(base) K, with `base` a station's typical gain per feed, and K near the identity.
 
     The coordinates are K's phases, its amplitudes, or its real and imaginary parts, as the mode
-    has them. Their shape is (cell, station, cluster, coordinate).
+    has them. Their shape is (..., station, cluster, coordinate).
     """
 
     def __init__(self, layout: Layout, base: np.ndarray, alive: np.ndarray) -> None:
@@ -40,7 +40,7 @@ class Coordinates:
         return flat.reshape(*theta.shape[:-1], 2, 2)
 
     def slope(self, theta: np.ndarray, gains: np.ndarray, equations: np.ndarray) -> np.ndarray:
-        """The cost's gradient, from the normal equations A J = b as solve/normal.py lays them out."""
+        """The cost's gradient, from the normal equations A J = b of solve/normal.py."""
         j = self._picked(gains)
         excess = self._diagonal(equations) * j  # A J - b, the gradient by conj(J)
         if self._shape == FULL:

@@ -1,23 +1,20 @@
 """The most probable gains of a window of cells, under a prior that is learnt along the way."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
-from ..solve.gauge import nearest_turn, times
-from ..solve.layout import DIAGONAL, FULL, PHASE, get_gains
 from ..solve.sage import Sage
 from .coordinates import Coordinates
 from .descent import descend
+from .first import first_estimate
 from .spectrum import learn, smooth_bases
 
 FREQUENCY, TIME, STATION, CLUSTER, COORDINATE = range(5)
 
-FIRST_SWEEPS = 2
-FIRST_SPREAD = 0.5  # of the gains around their station's, before anything is learnt
-LESSONS = 2  # times that the prior is learnt
-STEPS_PER_LESSON, LAST_STEPS = 4, 12
-CONVERGED = 3e-3  # of the solutions' noise power
+FIRST_STEPS, LAST_STEPS = 4, 12  # after the first lesson, and after the second
+CONVERGED = 3e-3  # a step that promises less than this of the solutions' noise power is the last
 
 
 @dataclass(frozen=True)
@@ -26,6 +23,72 @@ class Neighbours:
 
     stations: np.ndarray  # (station, station)
     clusters: np.ndarray  # (cluster, cluster)
+
+
+class Likelihood:
+    """The solver's cost as a function of coordinates (block, part, station, cluster, coordinate)."""
+
+    def __init__(self, sage: Sage, coordinates: Coordinates) -> None:
+        self.sage, self.coordinates = sage, coordinates
+
+    def load(self, theta: np.ndarray) -> np.ndarray:
+        gains = self.coordinates.gains(theta)
+        self.sage.load(gains.reshape(-1, *gains.shape[2:]))
+        return gains
+
+    def at(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The cost, its gradient, and its curvature in each coordinate."""
+        gains = self.load(theta)
+        cost, equations = self.sage.survey()
+        equations = equations.reshape(*theta.shape[:-1], 8)
+        slope = self.coordinates.slope(theta, gains, equations)
+        return float(cost.sum()), slope, self.coordinates.curvature(equations)
+
+
+class Posterior:
+    """A prior, learnt from where the data would move each coordinate of `theta` on its own.
+
+    Its variables w are the spectrum's coefficients over their posterior spread, so that the
+    Hessian in them is close to the identity, however strong the prior.
+    """
+
+    def __init__(
+        self, likelihood: Likelihood, theta: np.ndarray, neighbours: Neighbours, boldness: float
+    ) -> None:
+        self._likelihood = likelihood
+        cost, slope, curvature = likelihood.at(theta)
+        progress = likelihood.sage.progress
+        freedom = max(progress.fitted.sum() - theta.size / 4, progress.fitted.sum() / 2)
+        self._noise = max(cost, 1e-7 * progress.power.sum()) / freedom
+        scales = _separable(curvature / self._noise)
+        self._scale = reduce(np.multiply.outer, scales).astype(np.float32)
+        self._mean = np.average(theta, axis=(0, 1, 2, 3), weights=self._scale[..., 0] ** 2)
+        scaled, correction = (theta - self._mean) * self._scale, -slope / self._noise / self._scale
+        candidates = {
+            STATION: smooth_bases(neighbours.stations, scales[STATION]),
+            CLUSTER: smooth_bases(neighbours.clusters, scales[CLUSTER]),
+        }
+        self._spectrum = learn(scaled + correction, candidates)
+        self._variance = self._spectrum.variance * boldness
+        self._spread = np.sqrt(self._variance / (1 + self._variance))
+        # Half the correction, since both ends of each baseline make it.
+        self._start = self._spread * self._spectrum.analyse(scaled + correction / 2)
+
+    def peak(self, steps: int) -> tuple[np.ndarray, int, bool]:
+        """The coordinates, the steps taken, and whether they sufficed."""
+        unknowns = float(np.sum(self._spread**2, dtype=float))
+        w, used, converged = descend(self._surprise, self._start, steps, CONVERGED * unknowns / 2)
+        return self._theta(w), used, converged
+
+    def _theta(self, w: np.ndarray) -> np.ndarray:
+        return self._mean + self._spectrum.synthesise(self._spread * w) / self._scale
+
+    def _surprise(self, w: np.ndarray) -> tuple[float, np.ndarray]:
+        """Minus the log posterior, and its gradient."""
+        cost, slope, _ = self._likelihood.at(self._theta(w))
+        pull = w / (1 + self._variance)
+        gradient = self._spread * self._spectrum.analyse(slope / self._noise / self._scale) + pull
+        return cost / self._noise + float(np.vdot(w, pull)) / 2, gradient
 
 
 def most_probable(
@@ -40,56 +103,15 @@ def most_probable(
 
     `boldness` scales the learnt variances. `alive` and `polarised` are (cluster,) bool.
     """
-    coordinates, theta = _first_estimate(sage, alive, polarised)
-    shape = (len(theta) // sage.ties.parts, sage.ties.parts, *theta.shape[1:])
-    steps, fitted_unknowns = 2 * FIRST_SWEEPS, 0.0
-
-    def survey(theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        theta = theta.reshape(-1, *shape[2:])
-        gains = coordinates.gains(theta)
-        sage.load(gains)
-        cost, equations = sage.survey()
-        return cost.sum(), coordinates.slope(theta, gains, equations).reshape(shape), equations
-
-    theta = theta.reshape(shape)
-    for lesson in range(LESSONS):
-        cost, slope, equations = survey(theta)
-        power, fitted = sage.progress.power.sum(), sage.progress.fitted.sum()
-        noise = max(cost, 1e-7 * power) / max(fitted - fitted_unknowns / 2, fitted / 2)
-        scales = _separable(coordinates.curvature(equations).reshape(shape) / noise)
-        scale = np.einsum("a,b,c,d,e->abcde", *scales).astype(np.float32)
-        mean = np.average(theta, axis=(0, 1, 2, 3), weights=scale[..., 0] ** 2)
-        scaled, correction = (theta - mean) * scale, -slope / noise / scale
-        spectrum = learn(
-            scaled + correction,
-            {
-                STATION: smooth_bases(neighbours.stations, scales[STATION]),
-                CLUSTER: smooth_bases(neighbours.clusters, scales[CLUSTER]),
-            },
-        )
-        last = lesson == LESSONS - 1
-        variance = spectrum.variance * (boldness if last else 1)
-        kept = np.sqrt(variance / (1 + variance))
-        fitted_unknowns = float(np.sum(kept**2, dtype=float))
-
-        # In terms of w, the posterior's Hessian is close to the identity.
-        def objective(w: np.ndarray) -> tuple[float, np.ndarray]:
-            cost, slope, _ = survey(mean + spectrum.synthesise(kept * w) / scale)
-            pull = w / (1 + variance)
-            gradient = kept * spectrum.analyse((slope / noise / scale).astype(np.float32)) + pull
-            return cost / noise + float(np.vdot(w, pull)) / 2, gradient
-
-        w = kept * spectrum.analyse((scaled + correction / 2).astype(np.float32))
-        w, used, converged = descend(
-            objective,
-            w,
-            min(most_steps, LAST_STEPS) if last else STEPS_PER_LESSON,
-            CONVERGED * fitted_unknowns / 2,
-        )
-        theta = mean + spectrum.synthesise(kept * w) / scale
-        steps += used + 1
-    sage.load(coordinates.gains(theta.reshape(-1, *shape[2:])))
-    sage.progress.sweeps[:], sage.progress.converged[:] = steps, converged
+    coordinates, theta = first_estimate(sage, alive, polarised)
+    likelihood = Likelihood(sage, coordinates)
+    theta = theta.reshape(-1, sage.ties.parts, *theta.shape[1:])
+    theta, first, _ = Posterior(likelihood, theta, neighbours, 1.0).peak(FIRST_STEPS)
+    posterior = Posterior(likelihood, theta, neighbours, boldness)
+    theta, last, converged = posterior.peak(min(most_steps, LAST_STEPS))
+    likelihood.load(theta)
+    sage.progress.sweeps[:] += first + last
+    sage.progress.converged[:] = converged
 
 
 def _separable(precision: np.ndarray) -> list[np.ndarray]:
@@ -98,47 +120,6 @@ def _separable(precision: np.ndarray) -> list[np.ndarray]:
     for axis in range(precision.ndim):
         profile = precision.mean(axis=tuple(n for n in range(precision.ndim) if n != axis)) / level
         floor = 1e-3 * profile[profile > 0].min()
-        factors.append(np.sqrt(np.where(profile > 0, profile, 1 if axis < STATION else floor)))
+        factors.append(np.sqrt(np.where(profile > 0, profile, floor)))
     factors[0] *= np.sqrt(level)
     return factors
-
-
-def _first_estimate(
-    sage: Sage, alive: np.ndarray, polarised: np.ndarray
-) -> tuple[Coordinates, np.ndarray]:
-    """A few free sweeps find each station's typical gain. A few more are then held near to it,
-    which puts all cells and clusters in one gauge, and keeps the faint ones from running wild."""
-    layout, ties = sage.layout, sage.ties
-    sage.sweep(FIRST_SWEEPS, 0)
-    cost, equations = sage.survey()
-    gains = get_gains(sage.cells, layout.stations)
-    weight = (
-        equations[..., 4:6].real.sum(-1)
-        if layout.shape == FULL
-        else equations[..., 2:4].real.sum(-1)
-    )
-    cell, cluster = np.unravel_index(weight.sum(axis=1).argmax(), weight.shape[::2])
-    overlap = times(gains[cell, :, cluster, None].conj().swapaxes(-1, -2), gains).sum(axis=1)
-    gains = times(gains, nearest_turn(overlap, layout, polarised)[:, None])
-    feeds = np.einsum("cpq,cpqaa->pa", weight, gains)
-    size = np.sqrt(
-        np.einsum("cpq,cpqab->pa", weight, abs(gains) ** 2)
-        / (weight.sum(axis=(0, 2))[:, None] + 1e-300)
-    )
-    size = np.where(size > 0, size, size.max())
-    base = np.exp(1j * np.angle(feeds)) * (1 if layout.freedom == PHASE else size)
-
-    typical = np.zeros_like(gains)
-    typical[..., (0, 1), (0, 1)] = base[:, None] * alive[:, None]
-    noise = max(cost.sum(), 0) / sage.progress.fitted.sum()
-    hold = noise / (FIRST_SPREAD**2 * (abs(base) ** 2).mean(axis=1))
-    sage.ties = ties._replace(
-        prior_weight=np.ascontiguousarray(np.broadcast_to(hold[:, None] * alive, weight.shape)),
-        prior_mean=typical.reshape(*weight.shape, 4),
-    )
-    trust = (weight / (weight + 10 * hold[:, None] + 1e-300))[..., None, None]
-    sage.load(typical + trust * (gains - typical))
-    sage.sweep(FIRST_SWEEPS, 0)
-    sage.ties = ties
-    coordinates = Coordinates(layout, base, alive)
-    return coordinates, coordinates.of(get_gains(sage.cells, layout.stations))

@@ -26,7 +26,7 @@ class Spectrum:
     factors: list[np.ndarray]  # per axis, (mode, term)
 
     def analyse(self, values: np.ndarray) -> np.ndarray:
-        return reduce(_turn, self.bases, values)
+        return reduce(_turn, self.bases, values.astype(np.float32))
 
     def synthesise(self, coefficients: np.ndarray) -> np.ndarray:
         return reduce(_turn, (basis.T for basis in self.bases), coefficients)

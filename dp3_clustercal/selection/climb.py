@@ -18,7 +18,9 @@ ENOUGH_UNKNOWNS = 8000
 # A finer size costs time, and must gain this fraction more than the noise that it absorbs.
 MARGIN = 0.08
 DATA_PER_UNKNOWN = 3  # at least; with fewer, no criterion can be trusted
-MOST_ROUNDS = 6
+MOST_ROUNDS = 12
+# What a step along one key resolves may differ by this factor when the other keys differ.
+DOUBT = 1.7
 
 
 class Climb:
@@ -27,7 +29,7 @@ class Climb:
     def __init__(self, trials: Trials, keys: list[str], cross_validate: bool) -> None:
         self.trials, self.keys, self._cross_validate = trials, keys, cross_validate
         self.steps: list[dict[str, Any]] = []
-        self._gains: dict[tuple[Size, Size], float] = {}
+        self._measured: dict[tuple[Size, Size], float] = {}  # (coarse, fine): the error resolved
         self._fitting: dict[Size, bool] = {}
         if not trials.usable.any():
             raise DataError("There are no unflagged data inside the uv cuts to choose `auto` on.")
@@ -37,7 +39,8 @@ class Climb:
         for _ in range(MOST_ROUNDS):
             before = size
             for key in self.keys:
-                size = self._along(size, key)
+                others = (self._scaled(size, key, factor) for factor in (2, 0.5))
+                size = next((x for x in others if x != size and self._better(x, size)), size)
             if size == before:
                 break
         return self._between_steps(size)
@@ -71,15 +74,6 @@ class Climb:
                 break
         return Region(min(slots, whole.slots), min(channels, whole.channels))
 
-    def _along(self, size: Size, key: str) -> Size:
-        for factor in (2, 0.5):
-            moved = False
-            while (other := self._scaled(size, key, factor)) != size and self._better(other, size):
-                size, moved = other, True
-            if moved:
-                break
-        return size
-
     def _between_steps(self, size: Size) -> Size:
         """Move each key to the vertex of the parabola through its three best values."""
         refined = size
@@ -111,16 +105,27 @@ class Climb:
 
     def _gain(self, other: Size, size: Size) -> float:
         """By how much `other` is expected to lower the error, as a fraction of the noise power."""
-        if (size, other) in self._gains:
-            return -self._gains[size, other]
-        if (other, size) not in self._gains:
-            region = self.region(size, other)
-            gain = self._score(size, region) - self._score(other, region)
-            self.steps.append({"from": size._asdict(), "to": other._asdict(), "gain": gain})
-            self._gains[other, size] = gain - MARGIN * (
-                self._absorbed(other) - self._absorbed(size)
-            )
-        return self._gains[other, size]
+        coarse, fine = sorted((size, other), key=self._absorbed)
+        cost = self._absorbed(fine) - self._absorbed(coarse)
+        resolved = self._measured.get((coarse, fine), self._foreseen(coarse, fine, cost))
+        if resolved is None:
+            region = self.region(coarse, fine)
+            gain = self._score(coarse, region) - self._score(fine, region)
+            self.steps.append({"from": coarse._asdict(), "to": fine._asdict(), "gain": gain})
+            resolved = self._measured[coarse, fine] = gain + cost
+        return (resolved - (1 + MARGIN) * cost) * (1 if other == fine else -1)
+
+    def _foreseen(self, coarse: Size, fine: Size, cost: float) -> float | None:
+        """What the step resolves, where an earlier trial of it leaves no doubt about the verdict.
+
+        A finer size gains the variation that it resolves, which hardly depends on the other keys,
+        and costs the noise that it absorbs, which is known.
+        """
+        (at,) = (n for n in range(len(fine)) if coarse[n] != fine[n])
+        for (start, end), resolved in reversed(self._measured.items()):
+            if (start[at], end[at]) == (coarse[at], fine[at]):
+                return None if cost / DOUBT < resolved < cost * DOUBT else resolved
+        return None
 
     def _score(self, size: Size, region: Region) -> float:
         if self._cross_validate:

@@ -22,6 +22,9 @@ def expect(cells: Cells, cell: int, piece: Piece, tile: int, layout: Layout, clu
     """Write the cluster's r into cells.share, and add its part to cells.score."""
     first, last = layout.first_column[cluster], layout.first_column[cluster + 1]
     at, score = (tile + 1) * LANES, load(cells.score, (cell, tile))
+    low, high = layout.run[cluster, 0], layout.run[cluster, 1]
+    if cells.gram.shape[1] and first == low:
+        _look_ahead(cells, cell, tile, layout, low, high)
     for k in range(first, last):
         for plane in range(layout.planes):
             group, share = layout.set_of[plane], splat(0j)
@@ -30,7 +33,8 @@ def expect(cells: Cells, cell: int, piece: Piece, tile: int, layout: Layout, clu
                 products = cells.products[cell, tile, plane]
                 correlation = load_row(cells.correlation, (cell, k, plane), at)
                 if cells.gram.shape[1]:
-                    share = correlation - _fitted(cells.gram[cell, group, k, tile], products)
+                    inside = _fitted(cells.gram[cell, group, k, tile], products, low, high)
+                    share = load(cells.ahead, (cell, tile, plane, k - low)) - inside
                 else:
                     start, stop = piece.cell_start[cell], piece.cell_start[cell + 1]
                     residual, weight = piece.data[tile, plane], piece.weight[tile, group]
@@ -45,11 +49,27 @@ def expect(cells: Cells, cell: int, piece: Piece, tile: int, layout: Layout, clu
 
 
 @inline
-def _fitted(gram: np.ndarray, products: np.ndarray) -> np.ndarray:
+def _look_ahead(cells: Cells, cell: int, tile: int, layout: Layout, low: int, high: int) -> None:
+    """Do the part of the next few E-steps that their M-steps will not change.
+
+    The products of all tiles are too many for the cache; this way they are fetched less often.
+    """
+    for plane in range(layout.planes):
+        group, products = layout.set_of[plane], cells.products[cell, tile, plane]
+        for k in range(low, high):
+            if layout.component[group, k] >= 0:
+                gram = cells.gram[cell, group, k, tile]
+                for line in range(plane, 2 * len(gram), layout.planes):  # those of the next tile
+                    prefetch(gram, (len(gram), line))
+                outside = _fitted(gram, products, 0, low) + _fitted(gram, products, high, len(gram))
+                correlation = load_row(cells.correlation, (cell, k, plane), (tile + 1) * LANES)
+                store(cells.ahead, (cell, tile, plane, k - low), correlation - outside)
+
+
+@inline
+def _fitted(gram: np.ndarray, products: np.ndarray, low: int, high: int) -> np.ndarray:
     even, odd = splat(0j), splat(0j)  # two chains of additions hide their latency
-    for k in range(len(gram)):
-        prefetch(gram, (k + 24, 0))
-        prefetch(gram, (k + 24, 1))
+    for k in range(low, high):
         even, odd = odd, fma(even, load(gram, (k,)), load(products, (k,)))
     return even + odd
 
