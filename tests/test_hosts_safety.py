@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -92,11 +93,11 @@ def moments(total, count, seed):
 @pytest.mark.parametrize(("output", "count"), [("DATA", 50), ("RESIDUAL", 20)])
 def test_a_killed_run_is_finished_by_the_same_command(ms, output, count):
     expected, victim = Expected(ms, output), twin(ms)
-    total = kill_at(lambda: expected.run(victim), None)
+    total = kill_at(partial(expected.run, victim), None)
     assert total >= 50
     for moment in moments(total, count, seed=1):
         victim = twin(ms)
-        kill_at(lambda: expected.run(victim), moment)  # noqa: B023
+        kill_at(partial(expected.run, victim), moment)
         expected.resume(victim)
 
 
@@ -111,17 +112,17 @@ def test_a_run_that_is_killed_again_and_again_still_ends_right(ms):
     for _ in range(3):
         victim = twin(ms)
         for _ in range(3):
-            kill_at(lambda: expected.run(victim), random.integers(1, 50))  # noqa: B023
-            kill_after(lambda: expected.run(victim), random.uniform(0, seconds))  # noqa: B023
+            kill_at(partial(expected.run, victim), random.integers(1, 50))
+            kill_after(partial(expected.run, victim), random.uniform(0, seconds))
         expected.resume(victim)
 
 
 @pytest.mark.parametrize(("output", "count"), [("DATA", 15), ("RESIDUAL", 5)])
 def test_a_killed_run_can_be_restored(ms, output, count):
     expected, victim = Expected(ms, output), twin(ms)
-    for moment in moments(kill_at(lambda: expected.run(victim), None), count, seed=3):
+    for moment in moments(kill_at(partial(expected.run, victim), None), count, seed=3):
         victim = twin(ms)
-        kill_at(lambda: expected.run(victim), moment)  # noqa: B023
+        kill_at(partial(expected.run, victim), moment)
         expected.undo(victim)
 
 
@@ -129,9 +130,9 @@ def test_a_killed_restore_is_finished_by_the_same_command(ms):
     expected = Expected(ms)
     expected.run(ms)
     victim = twin(ms)
-    for moment in moments(kill_at(lambda: restore(victim), None), 12, seed=4):
+    for moment in moments(kill_at(partial(restore, victim), None), 12, seed=4):
         victim = twin(ms)
-        kill_at(lambda: restore(victim), moment)  # noqa: B023
+        kill_at(partial(restore, victim), moment)
         expected.undo(victim)
 
 

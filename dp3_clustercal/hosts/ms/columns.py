@@ -9,7 +9,7 @@ from casacore import tables
 from ...errors import DataError, SettingsError
 from .history import KEYWORD
 from .index import Index, row_numbers, scan
-from .tables import Table
+from .tables import Table, picked
 
 TILE_BYTES = 1 << 20
 COPY_BYTES = 16 << 20
@@ -106,7 +106,7 @@ def copy_column(ms: Table, source: str, name: str) -> None:
         own = own[np.argsort(own["row"])]
         group = np.cumsum(own["rows"]) // step
         for part in np.split(own, np.flatnonzero(np.diff(group)) + 1):
-            with ms.selectrows(row_numbers(part)) as rows:
+            with picked(ms, row_numbers(part)) as rows:
                 for start in range(0, rows.nrows(), step):
                     count = min(step, rows.nrows() - start)
                     rows.putcol(name, rows.getcol(source, start, count), start, count)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -15,7 +16,7 @@ import numpy as np
 from ...observation import Interval
 from ..timeline import Span
 from .index import Index, row_numbers
-from .tables import Table
+from .tables import Table, picked
 
 PIECE_BYTES = 1 << 20
 SHORTEST_STRETCH = 64  # rows; more scattered ones go through a reference table
@@ -118,12 +119,11 @@ class Rows:
             return
         step = max(1, PIECE_BYTES // values[:1].nbytes)
         edges = np.r_[0, np.flatnonzero(np.diff(rows) != 1) + 1, len(rows)].tolist()
-        if len(edges) > 2 + len(rows) // SHORTEST_STRETCH:
-            table, stretches = self.ms.selectrows(rows), [(0, 0, len(rows))]
-        else:
-            table = self.ms
-            stretches = [(int(rows[a]), a, b) for a, b in pairwise(edges)]
-        for row, first, stop in stretches:
-            for start in range(first, stop, step):
-                yield table, row + start - first, values[start : min(start + step, stop)]
-                time.sleep(0)
+        with ExitStack() as stack:
+            table, stretches = self.ms, [(rows[a], a, b) for a, b in pairwise(edges)]
+            if len(stretches) > 1 + len(rows) // SHORTEST_STRETCH:
+                table, stretches = stack.enter_context(picked(self.ms, rows)), [(0, 0, len(rows))]
+            for row, first, stop in stretches:
+                for start in range(first, stop, step):
+                    yield table, int(row) + start - first, values[start : min(start + step, stop)]
+                    time.sleep(0)

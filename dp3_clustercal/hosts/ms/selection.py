@@ -11,7 +11,7 @@ from ...errors import SettingsError
 from ..request import Selection
 from ..timeline import TIME_TOLERANCE_S, slot_numbers
 from . import metadata
-from .tables import Table, lock
+from .tables import Table, picked
 
 OPERATORS: dict[type, Callable[[float, float], float]] = {
     ast.Add: operator.add,
@@ -105,10 +105,10 @@ def _date(time_s: float) -> str:
 def baselines(ms: Table, expression: str, example_row: np.ndarray) -> np.ndarray:
     """The (station, station) mask of CASA's baseline syntax, from one row of each pair, or -1."""
     literal = '"\'"'.join(f"'{piece}'" for piece in expression.split("'"))
-    mask, locked = np.zeros(example_row.shape, bool), ms.haslock(write=True)
+    mask = np.zeros(example_row.shape, bool)
     try:
         with (
-            ms.selectrows(np.sort(example_row[example_row >= 0])) as examples,
+            picked(ms, np.sort(example_row[example_row >= 0])) as examples,
             tables.taql(
                 f"select from $1 where mscal.baseline({literal})", tables=[examples], locals={}
             ) as chosen,
@@ -118,8 +118,6 @@ def baselines(ms: Table, expression: str, example_row: np.ndarray) -> np.ndarray
     except RuntimeError as error:
         cause = str(error).strip().splitlines()[-1].strip()
         raise SettingsError(f"msin.baseline = {expression[:80]!r}: {cause}") from None
-    if locked:
-        lock(ms)  # TaQL has let go of it
     if not mask.any():
         raise SettingsError(f"msin.baseline = {expression[:80]!r} selects no baseline.")
     return mask | mask.T

@@ -6,6 +6,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from casacore import tables
 
 from ...errors import DataError
@@ -25,7 +26,7 @@ def open_ms(path: Path, write: bool = False) -> Iterator[Table]:
         table = tables.table(str(path), readonly=not write, lockoptions="usernoread", ack=False)
         try:
             if write:
-                lock(table)
+                _lock(table)
             yield table
             if write:
                 table.unlock()
@@ -38,13 +39,23 @@ def open_ms(path: Path, write: bool = False) -> Iterator[Table]:
         raise DataError(f"{path}: {' '.join(str(error).split())}") from error
 
 
-def lock(table: Table) -> None:
+def _lock(table: Table) -> None:
     """Take casacore's write lock, which keeps other programs out."""
     path = table.name()
     with suppress(RuntimeError):
         table.lock(write=True, nattempts=LOCK_ATTEMPTS)
     if not table.haslock(write=True):
         raise DataError(f"Another program holds a lock on {path}. Close the MS there, or wait.")
+
+
+@contextmanager
+def picked(ms: Table, rows: np.ndarray) -> Iterator[Table]:
+    """A table that refers to these rows. Closing one drops the lock, so that is taken again."""
+    locked = ms.haslock(write=True)
+    with ms.selectrows(rows) as reference:
+        yield reference
+    if locked:
+        _lock(ms)
 
 
 def subtable(ms: Table, name: str, write: bool = False) -> Table:
