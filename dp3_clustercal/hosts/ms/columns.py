@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from functools import partial
 
 import numpy as np
 from casacore import tables
@@ -9,7 +10,7 @@ from casacore import tables
 from ...errors import DataError, SettingsError
 from .history import KEYWORD
 from .index import Index, row_numbers, scan
-from .tables import Table, picked
+from .tables import Table, with_rows
 
 TILE_BYTES = 1 << 20
 COPY_BYTES = 16 << 20
@@ -106,8 +107,11 @@ def copy_column(ms: Table, source: str, name: str) -> None:
         own = own[np.argsort(own["row"])]
         group = np.cumsum(own["rows"]) // step
         for part in np.split(own, np.flatnonzero(np.diff(group)) + 1):
-            with picked(ms, row_numbers(part)) as rows:
-                for start in range(0, rows.nrows(), step):
-                    count = min(step, rows.nrows() - start)
-                    rows.putcol(name, rows.getcol(source, start, count), start, count)
+            with_rows(ms, row_numbers(part), partial(_copy, source, name, step))
     ms.flush()
+
+
+def _copy(source: str, name: str, step: int, table: Table) -> None:
+    for start in range(0, table.nrows(), step):
+        count = min(step, table.nrows() - start)
+        table.putcol(name, table.getcol(source, start, count), start, count)

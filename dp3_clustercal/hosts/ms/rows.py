@@ -6,8 +6,7 @@ python-casacore holds the GIL, so it is given small pieces, between which the en
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -16,7 +15,9 @@ import numpy as np
 from ...observation import Interval
 from ..timeline import Span
 from .index import Index, row_numbers
-from .tables import Table, picked
+from .tables import Table, with_rows
+
+Mover = Callable[[Table, int, np.ndarray], None]  # a table, a first row, the values from there on
 
 PIECE_BYTES = 1 << 20
 SHORTEST_STRETCH = 64  # rows; more scattered ones go through a reference table
@@ -76,11 +77,13 @@ class Rows:
         return Block(span, rows, interval)
 
     def write(self, column: str, rows: np.ndarray, values: np.ndarray) -> None:
-        for table, start, part in self._pieces(rows, values):
+        def put(table: Table, start: int, part: np.ndarray) -> None:
             if self._sliced:
                 table.putcolslice(column, part, *self._corners, start, len(part))
             else:
                 table.putcol(column, part, start, len(part))
+
+        self._move(rows, values, put)
 
     def change_flags(self, rows: np.ndarray, mask: np.ndarray, value: bool) -> int:
         """Give the masked flags this value, and touch no other. Returns how many changed."""
@@ -99,31 +102,35 @@ class Rows:
         return [array[:rows] for array in self._arrays[0]]
 
     def _get(self, column: str, rows: np.ndarray, kind: type = np.int32, *cell: int) -> np.ndarray:
-        values: np.ndarray = np.empty((len(rows), *cell), kind)
-        for table, start, part in self._pieces(rows, values):
+        def get(table: Table, start: int, part: np.ndarray) -> None:
             part[...] = table.getcol(column, start, len(part))
+
+        values: np.ndarray = np.empty((len(rows), *cell), kind)
+        self._move(rows, values, get)
         return values
 
     def _fill(self, column: str, rows: np.ndarray, values: np.ndarray) -> None:
-        for table, start, part in self._pieces(rows, values):
+        def get(table: Table, start: int, part: np.ndarray) -> None:
             if self._sliced:
                 table.getcolslicenp(column, part, *self._corners, start, len(part))
             else:
                 table.getcolnp(column, part, start, len(part))
 
-    def _pieces(
-        self, rows: np.ndarray, values: np.ndarray
-    ) -> Iterator[tuple[Table, int, np.ndarray]]:
-        """Tables, each with a first row and the part of `values` that lies there."""
+        self._move(rows, values, get)
+
+    def _move(self, rows: np.ndarray, values: np.ndarray, move: Mover) -> None:
         if not len(rows):
             return
-        step = max(1, PIECE_BYTES // values[:1].nbytes)
         edges = np.r_[0, np.flatnonzero(np.diff(rows) != 1) + 1, len(rows)].tolist()
-        with ExitStack() as stack:
-            table, stretches = self.ms, [(rows[a], a, b) for a, b in pairwise(edges)]
-            if len(stretches) > 1 + len(rows) // SHORTEST_STRETCH:
-                table, stretches = stack.enter_context(picked(self.ms, rows)), [(0, 0, len(rows))]
-            for row, first, stop in stretches:
-                for start in range(first, stop, step):
-                    yield table, int(row) + start - first, values[start : min(start + step, stop)]
-                    time.sleep(0)
+        if len(edges) > 2 + len(rows) // SHORTEST_STRETCH:
+            with_rows(self.ms, rows, lambda table: _in_pieces(table, 0, values, move))
+        else:
+            for first, stop in pairwise(edges):
+                _in_pieces(self.ms, int(rows[first]), values[first:stop], move)
+
+
+def _in_pieces(table: Table, row: int, values: np.ndarray, move: Mover) -> None:
+    step = max(1, PIECE_BYTES // values[:1].nbytes)
+    for start in range(0, len(values), step):
+        move(table, row + start, values[start : start + step])
+        time.sleep(0)

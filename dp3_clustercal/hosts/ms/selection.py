@@ -11,7 +11,7 @@ from ...errors import SettingsError
 from ..request import Selection
 from ..timeline import TIME_TOLERANCE_S, slot_numbers
 from . import metadata
-from .tables import Table, picked
+from .tables import Table, with_rows
 
 OPERATORS: dict[type, Callable[[float, float], float]] = {
     ast.Add: operator.add,
@@ -106,15 +106,15 @@ def baselines(ms: Table, expression: str, example_row: np.ndarray) -> np.ndarray
     """The (station, station) mask of CASA's baseline syntax, from one row of each pair, or -1."""
     literal = '"\'"'.join(f"'{piece}'" for piece in expression.split("'"))
     mask = np.zeros(example_row.shape, bool)
+
+    def mark(examples: Table) -> None:
+        query = f"select from $1 where mscal.baseline({literal})"
+        chosen = tables.taql(query, tables=[examples], locals={})
+        if chosen.nrows():
+            mask[chosen.getcol("ANTENNA1"), chosen.getcol("ANTENNA2")] = True
+
     try:
-        with (
-            picked(ms, np.sort(example_row[example_row >= 0])) as examples,
-            tables.taql(
-                f"select from $1 where mscal.baseline({literal})", tables=[examples], locals={}
-            ) as chosen,
-        ):
-            if chosen.nrows():
-                mask[chosen.getcol("ANTENNA1"), chosen.getcol("ANTENNA2")] = True
+        with_rows(ms, np.sort(example_row[example_row >= 0]), mark)
     except RuntimeError as error:
         cause = str(error).strip().splitlines()[-1].strip()
         raise SettingsError(f"msin.baseline = {expression[:80]!r}: {cause}") from None

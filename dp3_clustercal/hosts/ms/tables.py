@@ -1,10 +1,10 @@
 """Opening and locking tables, with casacore's errors turned into ours."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from casacore import tables
@@ -12,6 +12,7 @@ from casacore import tables
 from ...errors import DataError
 
 Table = Any
+Value = TypeVar("Value")
 LOCK_ATTEMPTS = 2  # a second apart: time for an idle program to let go
 
 
@@ -48,14 +49,16 @@ def _lock(table: Table) -> None:
         raise DataError(f"Another program holds a lock on {path}. Close the MS there, or wait.")
 
 
-@contextmanager
-def picked(ms: Table, rows: np.ndarray) -> Iterator[Table]:
-    """A table that refers to these rows. Closing one drops the lock, so that is taken again."""
+def with_rows(ms: Table, rows: np.ndarray, use: Callable[[Table], Value]) -> Value:
+    """Call `use` on a table that refers to these rows.
+
+    When such a table is destroyed, casacore drops the lock on `ms`, so that is taken again.
+    """
     locked = ms.haslock(write=True)
-    with ms.selectrows(rows) as reference:
-        yield reference
+    value = use(ms.selectrows(rows))
     if locked:
         _lock(ms)
+    return value
 
 
 def subtable(ms: Table, name: str, write: bool = False) -> Table:
