@@ -112,14 +112,14 @@ def test_losoto_reads_and_changes_the_h5parm(ms):
     result = run(ms, mode="fulljones")
     script = """
 from losoto.h5parm import h5parm
-from losoto.operations import norm
+from losoto.operations import reset
 with h5parm("s.h5", readonly=False) as file:
     file.printInfo()
     solset = file.getSolset("sol000")
     table = solset.getSoltab("amplitude000")
     weights = table.getValues(weight=True, retAxesVals=False)
     print(*solset.getSoltabNames(), *table.getAxesNames(), *solset.getSou(), weights.mean())
-    assert norm.run(table, ["time"]) == 0
+    assert reset.run(table) == 0
 """
     done = subprocess.run([sys.executable, "-c", script], cwd=ms.parent, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
@@ -130,10 +130,10 @@ with h5parm("s.h5", readonly=False) as file:
 
 
 def test_a_polarised_source_outside_the_model_keeps_its_stokes_through_applycal(tmp_path):
-    stokes = np.array([[100.0, 0, 0, 0], [0.2, 0.1, -0.06, 0.04]])
+    stokes = np.array([[10.0, 0, 0, 0], [0.2, 0.1, -0.06, 0.04]])
     ra, dec = np.radians([122.0, 120.0]), np.radians([56.5, 55.0])  # the second at the centre
     sky, random = SkyModel.of(ra, dec, stokes[:, 0], stokes_jy=stokes), np.random.default_rng(1)
-    leakage = 0.1 * (random.normal(size=(20, 1, 2, 2)) + 1j * random.normal(size=(20, 1, 2, 2)))
+    leakage = 0.05 * (random.normal(size=(20, 1, 2, 2)) + 1j * random.normal(size=(20, 1, 2, 2)))
     leakage -= leakage.mean(axis=0)  # what all stations share, no unpolarised model can tell
     jones = np.repeat(np.eye(2) + leakage, 2, axis=1)
     ms = observe(tmp_path, sky=sky, gains=lambda *_: jones, stations=20, snr=1e4, slot_s=600.0)

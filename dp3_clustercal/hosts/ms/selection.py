@@ -109,9 +109,9 @@ def baselines(ms: Table, expression: str, example_row: np.ndarray) -> np.ndarray
 
     def mark(examples: Table) -> None:
         query = f"select from $1 where mscal.baseline({literal})"
-        chosen = tables.taql(query, tables=[examples], locals={})
-        if chosen.nrows():
-            mask[chosen.getcol("ANTENNA1"), chosen.getcol("ANTENNA2")] = True
+        with tables.taql(query, tables=[examples], locals={}) as chosen:
+            if chosen.nrows():
+                mask[chosen.getcol("ANTENNA1"), chosen.getcol("ANTENNA2")] = True
 
     try:
         with_rows(ms, np.sort(example_row[example_row >= 0]), mark)

@@ -13,6 +13,9 @@ from ...errors import DataError
 
 Table = Any
 Value = TypeVar("Value")
+# A table that the caller's script has open takes on these options, so they must be automatic.
+# The long interval keeps casacore from handing the lock to another program in mid-run.
+LOCKING = {"option": "autonoread", "interval": 1e7}
 LOCK_ATTEMPTS = 2  # a second apart: time for an idle program to let go
 
 
@@ -24,7 +27,7 @@ def open_ms(path: Path, write: bool = False) -> Iterator[Table]:
     if write and not os.access(path / "table.dat", os.W_OK):
         raise DataError(f"{path} is read-only. With subtract=false the MS is only read.")
     try:
-        table = tables.table(str(path), readonly=not write, lockoptions="usernoread", ack=False)
+        table = tables.table(str(path), readonly=not write, lockoptions=LOCKING, ack=False)
         try:
             if write:
                 _lock(table)
@@ -52,10 +55,11 @@ def _lock(table: Table) -> None:
 def with_rows(ms: Table, rows: np.ndarray, use: Callable[[Table], Value]) -> Value:
     """Call `use` on a table that refers to these rows.
 
-    When such a table is destroyed, casacore drops the lock on `ms`, so that is taken again.
+    Making and closing such a table drops the lock on `ms`, so that is taken again.
     """
     locked = ms.haslock(write=True)
-    value = use(ms.selectrows(rows))
+    with ms.selectrows(rows) as reference:
+        value = use(reference)
     if locked:
         _lock(ms)
     return value
