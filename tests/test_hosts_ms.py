@@ -32,6 +32,8 @@ from dp3_clustercal.results import Calibration
 from dp3_clustercal.sky.files import write_sky
 from dp3_clustercal.sky.model import SkyModel
 
+TIGHT = {"tolerance": 1e-8, "maxiter": 300, "detectstalling": False, "nclusters": 2}
+
 
 @pytest.fixture
 def ms(tmp_path):
@@ -129,7 +131,7 @@ def test_rows_that_take_no_part_equal_flagged_ones(ms, kind):
         change(ms, "FLAG_ROW", out, True)
     else:
         change(ms, "ANTENNA2", out, column(ms, "ANTENNA1")[out])
-    expected, result = run(tidy, propagatesolutions=True), run(ms, propagatesolutions=True)
+    expected, result = (run(one, propagatesolutions=True, **TIGHT) for one in (tidy, ms))
     assert_same(column(ms)[slice(None) if kind == "missing" else ~out], column(tidy)[~out], 1e-4)
     assert_same(result.solutions.gains, expected.solutions.gains, 1e-4)
     assert len(result.solutions.stations) == 9 and not column(ms, "FLAG").any()
@@ -151,11 +153,10 @@ def test_weights_come_from_the_named_column_or_from_weight(ms):
 
 @pytest.mark.parametrize("correlations", [[3, 1, 0, 2], [3, 0], [0]])
 def test_correlations_in_any_number_and_order(ms, correlations):
-    tight = {"tolerance": 1e-8, "maxiter": 300, "detectstalling": False, "nclusters": 2}
-    tidy = residual_of(twin(ms), **tight)
+    tidy = residual_of(twin(ms), **TIGHT)
     reshape(ms, correlations)
     data = column(ms)
-    assert_same(residual_of(ms, **tight), tidy[..., correlations], 2e-3, data)
+    assert_same(residual_of(ms, **TIGHT), tidy[..., correlations], 2e-3, data)
     restore(ms)
     assert_same(column(ms), data, 2e-6)
 
@@ -206,7 +207,7 @@ def test_fields_and_scans_are_solved_apart_and_can_be_chosen(ms):
         assert_same(residual[later], expected)
         assert np.array_equal(residual[~later], data[~later]) == bool(keys)
     done = clustercal("run", *words(ms, "steps=[cc,counter]"))
-    assert done.returncode == 1 and "several fields" in done.stderr
+    assert done.returncode == 1 and "FIELD" in done.stderr
 
 
 def test_solving_alone_changes_nothing_in_the_ms(ms):

@@ -200,7 +200,7 @@ from dp3_clustercal.cli import main
 
 home, disk = map(Path, sys.argv[1:3])
 subprocess.run(["mount", "-t", "tmpfs", "-o", "size=32m", "none", disk], check=True)
-for free in range(0, 400_000, 20_480):
+for free in range(0, 600_000, 28_672):
     shutil.copytree(home / "obs.MS", disk / "obs.MS")
     shutil.copy(home / "sky.txt", disk)
     (disk / "ballast").write_bytes(bytes(shutil.disk_usage(disk).free - free))

@@ -20,8 +20,7 @@ HARMLESS_TYPES = ("counter", "count")  # they change neither data nor flags
 class Facts:
     correlations: tuple[str, ...]
     band: int
-    borders_s: np.ndarray  # TIME of each slot that starts another field or scan
-    elsewhere_s: np.ndarray  # TIME of the slots whose phase centre is not that of field 0
+    borders_s: np.ndarray  # TIME of each slot that starts another scan
     records: list[Record]
 
 

@@ -11,7 +11,6 @@ from typing import Any
 import dp3
 import numpy as np
 
-from ...errors import DataError
 from ...formats.values import parse_int, unquote
 from ..child import PACKAGE, Call
 from ..job import Job, read_model
@@ -67,7 +66,6 @@ class ClusterCal(dp3.Step):
         from ...engine import core  # noqa: F401  # numba loads while the probe is at work
 
         self._facts: Facts = (self._probe or self._start_probe(Path(info.ms_name))).result()
-        _check_fields(self._facts, info)
         self._info, self._stack = info, Stack(info)
         self._job = Job(self._task, observation_of(info, self._facts.correlations), self._sky)
         if self._job.must_choose:
@@ -180,16 +178,6 @@ def _keys_of(parset: Any, prefix: str) -> dict[str, str]:
         elif key.startswith(prefix):
             parset[key]
     return keys
-
-
-def _check_fields(facts: Facts, info: Any) -> None:
-    half_s = info.time_interval / 2
-    times = facts.elsewhere_s
-    if ((times > info.first_time - half_s) & (times < info.last_time + half_s)).any():
-        raise DataError(
-            f"{info.ms_name} has several fields, and DP3 gives them all the phase centre of the "
-            "first. Split the MS, or use `clustercal run` with our step alone and msout=."
-        )
 
 
 def _log_to_console() -> None:

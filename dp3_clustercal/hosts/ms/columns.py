@@ -8,6 +8,7 @@ import numpy as np
 from casacore import tables
 
 from ...errors import DataError, SettingsError
+from .headers import SPARE_BYTES
 from .history import KEYWORD
 from .index import Index, row_numbers, scan
 from .tables import Table, with_rows
@@ -69,8 +70,10 @@ def check_output(ms: Table, name: str) -> None:
 
 
 def check_room(ms: Table, source: str, index: Index) -> None:
-    """A new column is a sparse file at first, so a lack of room would show only hours later."""
-    needed = ms.nrows() * ms.getcell(source, int(index.runs["row"][0])).nbytes
+    """For a new column, in whole tiles. casacore aborts the process when it runs out of room."""
+    row_bytes = ms.getcell(source, int(index.runs["row"][0])).nbytes
+    tile_rows = _tile_rows(ms, row_bytes)
+    needed = -(-ms.nrows() // tile_rows) * tile_rows * row_bytes + 2 * SPARE_BYTES
     if needed > (free := shutil.disk_usage(ms.name()).free):
         raise DataError(
             f"A new column in {ms.name()} needs {needed / 1e6:.1f} MB, but the disk has only "
@@ -85,7 +88,7 @@ def add_column(ms: Table, name: str, source: str, index: Index) -> None:
     keywords = {k: v for k, v in ms.getcolkeywords(source).items() if k != KEYWORD}
     shape = [channels, correlations] if one_shape else []
     column = tables.makearrcoldesc(name, 0j, 2, shape, valuetype="complex", keywords=keywords)
-    rows = min(ms.nrows(), max(1, TILE_BYTES // (8 * channels * correlations)))
+    rows = _tile_rows(ms, 8 * channels * correlations)
     taken = {manager["NAME"] for manager in ms.getdminfo().values()}
     manager = {
         "TYPE": "TiledColumnStMan" if one_shape else "TiledShapeStMan",
@@ -94,6 +97,10 @@ def add_column(ms: Table, name: str, source: str, index: Index) -> None:
     }
     ms.addcols(tables.maketabdesc(column), manager)
     ms.flush()
+
+
+def _tile_rows(ms: Table, row_bytes: int) -> int:
+    return min(ms.nrows(), max(1, TILE_BYTES // row_bytes))
 
 
 def copy_column(ms: Table, source: str, name: str) -> None:

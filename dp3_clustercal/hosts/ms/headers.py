@@ -8,6 +8,7 @@ can open. So the journal holds copies, which go back only where a file is eviden
 import os
 import re
 import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +16,7 @@ from pathlib import Path
 from ..outputs import whole_file
 
 LARGEST_HEADER = 1 << 20
+SPARE_BYTES = 1 << 16  # for a new keyword, a new header and a row of HISTORY
 MAGIC = b"\xbe\xbe\xbe\xbe"  # starts a header. Its length follows, and is written last.
 
 
@@ -26,6 +28,15 @@ def save_headers(ms: Path, journal: Path) -> None:
                 shutil.copyfile(path, draft)
 
 
+def require_room(ms: Path, journal: Path) -> None:
+    """Fail now if casacore could not rewrite its files, since it would abort the process.
+
+    Only a real write tells, for a quota does not show in the free space.
+    """
+    with tempfile.TemporaryFile(dir=journal) as trial:
+        trial.write(bytes(2 * (ms / "table.dat").stat().st_size + SPARE_BYTES))
+
+
 @contextmanager
 def history_saved(ms: Path, journal: Path) -> Iterator[None]:
     """Keep a copy of the HISTORY table while it is being changed."""
@@ -34,6 +45,7 @@ def history_saved(ms: Path, journal: Path) -> Iterator[None]:
         shutil.rmtree(draft, ignore_errors=True)
         shutil.copytree(ms / "HISTORY", draft)
         draft.rename(copy)
+    require_room(ms, journal)
     yield
     _drop(copy)
 

@@ -41,7 +41,7 @@ class Journal(ExitStack):
 
     def __init__(self, ms: Path) -> None:
         super().__init__()
-        self.folder = ms / JOURNAL
+        self.ms, self.folder = ms, ms / JOURNAL
         self.skymodel = self.folder / "clusters.skymodel"
         self._header = self.folder / "header.json"
         self.record: Record | None = None

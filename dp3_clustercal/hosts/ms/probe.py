@@ -16,17 +16,13 @@ def probe(path: Path, band: int, outcolumn: str | None, expanded: bool) -> Facts
     with open_ms(path) as ms:
         if outcolumn:
             columns.check_output(ms, outcolumn)
+        metadata.phase_centre(ms, 0)  # refuses one that moves; DP3 allows one field only
         records = read_records(ms)
         if expanded:
-            return Facts(metadata.band(ms, 0)[2], 0, np.zeros(0), np.zeros(0), records)
+            return Facts(metadata.band(ms, 0)[2], 0, np.zeros(0), records)
         runs, _ = scan(ms)
         runs = select_band(ms, runs, band)
         band = int(runs["DATA_DESC_ID"][0])
         time_s, segment = segments(runs)
-        first = metadata.phase_centre(ms, 0)
-        others = [
-            f for f in np.unique(runs["FIELD_ID"]) if metadata.phase_centre(ms, int(f)) != first
-        ]
-        elsewhere_s = np.unique(runs["TIME"][np.isin(runs["FIELD_ID"], others)])
         borders_s = time_s[1:][np.diff(segment) > 0]
-        return Facts(metadata.band(ms, band)[2], band, borders_s, elsewhere_s, records)
+        return Facts(metadata.band(ms, band)[2], band, borders_s, records)

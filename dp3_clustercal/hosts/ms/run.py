@@ -159,7 +159,7 @@ def _identity(request: Request, index: Index, sky: SkyModel) -> str:
 
 def _run_to_resume(ms: Table, journal: Journal, identity: str) -> Record | None:
     """Another job may take the place of an unfinished one only if that left its input intact."""
-    record, path = journal.record, journal.folder.parent
+    record, path = journal.record, journal.ms
     if record is None:
         return None
     if journal.restoring:
@@ -214,10 +214,12 @@ def _make_output(ms: Table, journal: Journal, record: Record, index: Index, fres
     """Add the column if need be, and mark it as unfinished. Doing so twice does no harm."""
     if not fresh:
         return
-    headers.save_headers(journal.folder.parent, journal.folder)
+    headers.save_headers(journal.ms, journal.folder)
     if record.column not in ms.colnames():
+        columns.check_room(ms, record.source, index)
+        headers.require_room(journal.ms, journal.folder)
         columns.add_column(ms, record.column, record.source, index)
-        headers.save_headers(journal.folder.parent, journal.folder)
+        headers.save_headers(journal.ms, journal.folder)
     empty = not ms.iscelldefined(record.column, int(index.runs["row"][0]))
     if (journal.new_column or empty) and not index.whole:
         columns.copy_column(ms, record.source, record.column)

@@ -79,7 +79,7 @@ def drop_record(ms: Table, journal: Journal, record: Record, action: str = "") -
 
 
 def _store(ms: Table, journal: Journal, records: list[Record], record: Record, action: str) -> None:
-    path = journal.folder.parent
+    path = journal.ms
     headers.save_headers(path, journal.folder)
     with headers.history_saved(path, journal.folder):
         write_records(ms, records)
