@@ -137,8 +137,13 @@ def test_a_killed_restore_is_finished_by_the_same_command(ms):
 
 
 def half_done(ms, job, number=signal.SIGKILL):
-    victim = twin(ms)
-    kill_at(lambda: job(ms), kill_at(lambda: job(victim), None) // 2, number)
+    """Signal the job at its first change to a file after some rows have reached the MS."""
+
+    def writing():
+        cursor = ms / "clustercal.journal" / "run.cursor"
+        return cursor.exists() and any(cursor.read_bytes()[:8])
+
+    kill_at(partial(job, ms), writing, number)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])

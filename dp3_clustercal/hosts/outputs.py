@@ -31,8 +31,9 @@ def whole_file(path: Path) -> Iterator[Path]:
     try:
         yield draft
         os.replace(draft, path)
-    finally:
+    except BaseException:
         draft.unlink(missing_ok=True)
+        raise
 
 
 class Totals:

@@ -39,7 +39,10 @@ def kill_after(job, seconds):
 
 
 def kill_at(job, moment, number=signal.SIGKILL):
-    """Signal `job` just before its n-th change to a file. Returns how many changes it came to."""
+    """Signal `job` just before its n-th change to a file. Returns how many changes it came to.
+
+    `moment` may also be a function, which tells when to send the signal.
+    """
     if platform.system() != "Linux" or platform.machine() not in CHANGES:
         pytest.skip("killing at a system call needs Linux on x86-64 or ARM")
     ptrace = ctypes.CDLL(None).ptrace
@@ -64,5 +67,6 @@ def kill_at(job, moment, number=signal.SIGKILL):
         kind, call = struct.unpack_from("B23xQ", info)
         if not deliver and kind == ENTRY and call in CHANGES[platform.machine()]:
             changes += 1
-            if changes == moment:
+            if moment() if callable(moment) else changes == moment:
                 os.kill(child, number)
+                moment = None

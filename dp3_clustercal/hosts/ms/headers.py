@@ -5,6 +5,7 @@ a row to a table in several writes. A kill or a full disk in between leaves a ta
 can open. So the journal holds copies, which go back only where a file is evidently torn.
 """
 
+import json
 import os
 import re
 import shutil
@@ -21,11 +22,16 @@ MAGIC = b"\xbe\xbe\xbe\xbe"  # starts a header. Its length follows, and is writt
 
 
 def save_headers(ms: Path, journal: Path) -> None:
-    (journal / "headers").mkdir(exist_ok=True)
-    for path in ms.iterdir():
-        if re.fullmatch(r"table\.(dat|f\d+)", path.name) and _is_whole_header(path):
-            with whole_file(journal / "headers" / path.name) as draft:
-                shutil.copyfile(path, draft)
+    paths = (path for path in ms.iterdir() if re.fullmatch(r"table\.(dat|f\d+)", path.name))
+    copies = {path.name: path.read_bytes().hex() for path in paths if _is_whole_header(path)}
+    if copies != _saved_headers(journal):
+        with whole_file(journal / "headers.json") as draft:
+            draft.write_text(json.dumps(copies))
+
+
+def _saved_headers(journal: Path) -> dict[str, str]:
+    path = journal / "headers.json"
+    return json.loads(path.read_text()) if path.exists() else {}
 
 
 def require_room(ms: Path, journal: Path) -> None:
@@ -52,10 +58,10 @@ def history_saved(ms: Path, journal: Path) -> Iterator[None]:
 
 def repair(ms: Path, journal: Path) -> None:
     """Mend what an interrupted write has torn. The table must not be open."""
-    for copy in (journal / "headers").glob("table.*"):
-        path = ms / copy.name
+    for name, content in _saved_headers(journal).items():
+        path = ms / Path(name).name
         if path.exists() and not _is_whole_header(path) and _starts_like_header(path):
-            shutil.copyfile(copy, path)
+            path.write_bytes(bytes.fromhex(content))
     if (journal / "history").is_dir():
         for copy in (journal / "history").iterdir():
             shutil.copyfile(copy, ms / "HISTORY" / copy.name)
