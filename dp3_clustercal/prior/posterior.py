@@ -26,7 +26,7 @@ class Neighbours:
 
 
 class Likelihood:
-    """The solver's cost as a function of coordinates (block, part, station, cluster, coordinate)."""
+    """The solver's cost in the coordinates (block, part, station, cluster, coordinate)."""
 
     def __init__(self, sage: Sage, coordinates: Coordinates) -> None:
         self.sage, self.coordinates = sage, coordinates

@@ -11,7 +11,6 @@ Planes with the same weights and the same components share their sums, and form 
 """
 
 import math
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +23,6 @@ from ..simd.machine import LANES, tiles, zeros
 FULL, DIAGONAL, SCALAR = range(3)  # the shape of a gain
 COMPLEX, PHASE, AMPLITUDE = range(3)  # what is free in its entries
 
-RUN = 6  # columns whose E-steps share one reading of the products
 POWER, WEIGHT, COUNT = range(3)  # the rows of Cells.totals
 
 
@@ -34,7 +32,6 @@ class Layout(NamedTuple):
     stations: int
     planes: int
     first_column: np.ndarray  # (cluster + 1,)
-    run: np.ndarray  # (cluster, 2) the first and last + 1 column of the run that it is in
     component: np.ndarray  # (set, column), -1 where the column is absent from that set
     set_of: np.ndarray  # (plane,)
     correlation: np.ndarray  # (2, 4) where the data hold each element, for p-q and q-p rows; or -1
@@ -81,21 +78,10 @@ def make_layout(
         stations,
         planes,
         first_column,
-        _runs(first_column),
         np.array(component[: 1 if shared else planes], order="C"),
         np.arange(planes) * (not shared),
         correlation_table(correlations),
     )
-
-
-def _runs(first_column: np.ndarray) -> np.ndarray:
-    """Group whole clusters into runs of at most RUN columns."""
-    edges = [0]
-    for first, stop in pairwise(first_column):
-        if stop - edges[-1] > RUN:
-            edges.append(first)
-    at = np.searchsorted(edges, first_column[:-1], side="right")
-    return np.array([*edges, first_column[-1]])[np.c_[at - 1, at]]
 
 
 class Piece(NamedTuple):
@@ -116,7 +102,6 @@ class Cells(NamedTuple):
     gram: np.ndarray  # tiles (set, column, tile, column): G_kl = sum of w conj(m_k) m_l; or empty
     gains: np.ndarray  # rows of stations (cluster, 4), the matrix row by row, padded with zeros
     products: np.ndarray  # tiles (tile, plane, column): X
-    ahead: np.ndarray  # tiles (tile, plane, RUN): c less G X of the columns outside the run
     share: np.ndarray  # rows (width, plane): the E-step's result for one cluster
     fresh: np.ndarray  # rows (width, plane): that cluster's new products
     normal: np.ndarray  # tiles of stations (tile + 1, 8): the M-step's sums as they build up
@@ -146,7 +131,6 @@ def cell_shapes(layout: Layout, on_sums: bool) -> dict[str, tuple[int, ...]]:
         "gram": (sets * on_sums, columns, n_tiles, columns, 2, LANES),
         "gains": (len(layout.first_column) - 1, 4, 2, (station_tiles + 1) * LANES),
         "products": (n_tiles, planes, columns, 2, LANES),
-        "ahead": (n_tiles * on_sums, planes, RUN, 2, LANES),
         "share": (width, planes, 2, row),
         "fresh": (width, planes, 2, row),
         "normal": (station_tiles + 1, 8, 2, LANES),

@@ -33,6 +33,7 @@ LOAD, SWEEP, SCORE, SURVEY = range(4)  # what a pass over the clusters does
 
 # Vector operations per E-step that make it worth a thread's while to join a team.
 WORK_PER_MEMBER = 10_000
+TILES_AT_ONCE = 12  # what one plane reads of them is still in the cache for the next
 
 
 class Orders(NamedTuple):
@@ -193,13 +194,15 @@ def _pass(
     low, high = member * n_tiles // orders.team, (member + 1) * n_tiles // orders.team
     for cluster in range(clusters + 1):
         for cell in range(first, first + ties.bundle):
-            for tile in range(low, high):
+            for start in range(low, high, TILES_AT_ONCE):
+                stop = min(start + TILES_AT_ONCE, high)
                 if cluster == 0:
-                    store(cells.score, (cell, tile), splat(0j))
+                    for tile in range(start, stop):
+                        store(cells.score, (cell, tile), splat(0j))
                 elif orders.task < SCORE:
-                    adopt(cells, cell, piece, tile, layout, cluster - 1, orders.running)
+                    adopt(cells, cell, piece, layout, cluster - 1, start, stop, orders.running)
                 if cluster < clusters and orders.task != LOAD:
-                    expect(cells, cell, piece, tile, layout, cluster)
+                    expect(cells, cell, piece, layout, cluster, start, stop)
         meet(gate, orders.team)
         if cluster < clusters and orders.task != SCORE:
             if member == 0:
