@@ -1,8 +1,11 @@
 """The three ways in give one result, and other programs make the same of our H5parm."""
 
 import os
+import re
 import subprocess
 import sys
+import time
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -243,6 +246,22 @@ def test_a_dp3_run_that_broke_off_is_not_repeated_or_guessed_at(ms):
     with pytest.raises(DataError, match="DP3 did not end normally"):
         restore(ms)
     run(ms, msin_starttimeslot=4)
+
+
+def test_sigterm_ends_a_dp3_run_in_a_state_that_can_be_restored(tmp_path):
+    ms = observe(tmp_path, slots=600, stations=5, sources=3, channels=2)
+    data = column(ms)
+    command = [Path(sys.executable).with_name("clustercal"), "run", *words(ms, UNDER_DP3, solint=2)]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        while process.poll() is None and not any(ms.glob("clustercal.record.*")):
+            time.sleep(0.002)
+        process.terminate()
+        message = process.stderr.read()
+    done = int(re.search(r"msin.starttimeslot=(\d+)", message)[1])
+    assert process.returncode == 1 and done % 2 == 0 and not (tmp_path / "s.h5").exists()
+    np.testing.assert_array_equal((column(ms) != data).any(axis=(1, 2)), slot_of(ms) < done)
+    restore(ms)
+    assert_same(column(ms), data, 2e-6)
 
 
 def test_a_later_step_cannot_read_an_older_h5parm(ms):

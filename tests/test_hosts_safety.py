@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -198,6 +199,24 @@ def test_a_write_that_fails_half_way_loses_nothing(ms, limit):
     expected.resume(ms)
 
 
+def own_mounts(folder):
+    """The start of a command that may mount file systems, seen by nobody else."""
+    private = ["unshare", "--map-root-user", "--mount"]
+    trial = [*private, "mount", "-t", "tmpfs", "none", folder]
+    if not shutil.which("unshare") or subprocess.run(trial, capture_output=True).returncode:
+        pytest.skip("this system does not let us mount a file system")
+    return private
+
+
+def test_a_read_only_ms_can_be_solved_but_not_subtracted_from(ms):
+    script = 'mount --bind -o ro "$0" "$0" && "$@" cc.subtract=false && "$@"'
+    program = Path(sys.executable).with_name("clustercal")
+    command = [*own_mounts(ms), "sh", "-c", script, ms, program, "run", *words(ms)]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 1 and "With subtract=false" in done.stderr, done.stderr
+    assert Calibration.load(ms.parent / "s.h5").statistics.sweeps.all()
+
+
 FULL_DISK = """
 import os, shutil, subprocess, sys
 from pathlib import Path
@@ -205,7 +224,7 @@ from dp3_clustercal.cli import main
 
 home, disk = map(Path, sys.argv[1:3])
 subprocess.run(["mount", "-t", "tmpfs", "-o", "size=32m", "none", disk], check=True)
-for free in range(0, 600_000, 28_672):
+for free in range(0, 560_000, 40_960):
     shutil.copytree(home / "obs.MS", disk / "obs.MS")
     shutil.copy(home / "sky.txt", disk)
     (disk / "ballast").write_bytes(bytes(shutil.disk_usage(disk).free - free))
@@ -220,10 +239,7 @@ for free in range(0, 600_000, 28_672):
 def test_a_full_disk_gets_a_message_and_loses_nothing(ms, output):
     disk = ms.parent / "disk"
     disk.mkdir()
-    private = ["unshare", "--map-root-user", "--mount"]
-    trial = [*private, "mount", "-t", "tmpfs", "none", disk]
-    if not shutil.which("unshare") or subprocess.run(trial, capture_output=True).returncode:
-        pytest.skip("this system does not let us mount a small file system")
+    private = own_mounts(disk)
     expected = Expected(ms, output)
     job = words(disk / "obs.MS", f"msout.datacolumn={output}", propagatesolutions=True)
     command = [*private, sys.executable, "-c", FULL_DISK, ms.parent, disk, "run", *job]

@@ -14,6 +14,11 @@ from ..errors import DataError
 log = logging.getLogger(__name__)
 
 JOURNAL = "clustercal.journal"  # a folder in the MS, while a run or a restore is unfinished
+HEADER = "header.json"  # the journal exists from the moment that this file does
+
+
+def has_journal(ms: Path) -> bool:
+    return (ms / JOURNAL / HEADER).exists()
 
 
 @contextmanager

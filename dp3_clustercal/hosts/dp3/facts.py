@@ -20,7 +20,7 @@ HARMLESS_TYPES = ("counter", "count")  # they change neither data nor flags
 class Facts:
     correlations: tuple[str, ...]
     band: int
-    borders_s: np.ndarray  # TIME of each slot that starts another scan
+    scans_s: np.ndarray  # (scan, 2) TIME of its first and last slot
     records: list[Record]
 
 

@@ -51,13 +51,19 @@ def environment(scratch: Path) -> dict[str, str]:
     if "EVERYBEAM_DATADIR" not in os.environ and beams.is_dir():
         variables["EVERYBEAM_DATADIR"] = str(beams)
     casacore = find_spec("casacore")
-    if casacore and not any(Path(place, "geodetic").is_dir() for place in SYSTEM_MEASURES):
+    if casacore and not any(map(_has_measures, SYSTEM_MEASURES)):
         tables = Path(next(iter(casacore.submodule_search_locations or ())), "data")
         (scratch / "casarc").write_text(f"measures.directory: {tables}\n")
         theirs = os.environ.get("CASARCFILES") or ":".join(map(os.path.expanduser, USER_SETTINGS))
         if tables.is_dir():
             variables["CASARCFILES"] = f"{theirs}:{scratch / 'casarc'}"
     return variables
+
+
+def _has_measures(folder: str) -> bool:
+    """Distributions package these tables one by one, so some may be missing."""
+    needed = ("Observatories", "TAI_UTC", "IERSeop97")
+    return all(Path(folder, "geodetic", name).is_dir() for name in needed)
 
 
 def drive(keys: Mapping[str, str]) -> None:

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...errors import DataError
-from ..exclusion import JOURNAL, sole_writer
+from ..exclusion import has_journal, sole_writer
 from ..job import Job
 from ..records import Extent, Record, guard, leave_pending
 from .facts import Facts
@@ -35,7 +35,7 @@ class Safeguard:
     def __init__(self, ms: Path, source: str, column: str, obstacle: str) -> None:
         self._ms, self._source, self._column, self._obstacle = ms, source, column, obstacle
         self._lock = _Lock.held.get(ms) or _Lock(ms)
-        if (ms / JOURNAL / "header.json").exists():
+        if has_journal(ms):
             raise DataError(
                 f"{ms} has an unfinished run. Repeat that command to finish it, or undo it with "
                 f"`clustercal restore {ms}`."

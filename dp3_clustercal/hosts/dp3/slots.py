@@ -10,20 +10,25 @@ import numpy as np
 
 from ...observation import Interval, Observation
 from ..timeline import Span, cut
+from .facts import Facts
 
 
-def observation_of(info: Any, correlations: tuple[str, ...]) -> Observation:
+def observation_of(info: Any, facts: Facts) -> Observation:
     """From DPInfo, since earlier steps may have averaged or filtered the data."""
     pairs = np.array([info.first_antenna_indices, info.second_antenna_indices])
+    slots = info.n_times
+    if len(facts.scans_s) > 1:
+        longest_s = np.diff(facts.scans_s.clip(info.first_time, info.last_time)).max()
+        slots = round(longest_s / info.time_interval) + 1
     return Observation(
         tuple(info.antenna_names),
         np.array(info.antenna_positions),
         np.unique(pairs[:, pairs[0] != pairs[1]]).astype(np.int64),
         np.array(info.channel_frequencies),
         abs(np.array(info.channel_widths)),
-        correlations,
+        facts.correlations,
         info.time_interval,
-        info.n_times,
+        slots,
         pairs.shape[1],
     )
 

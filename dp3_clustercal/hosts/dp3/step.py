@@ -67,7 +67,7 @@ class ClusterCal(dp3.Step):
 
         self._facts: Facts = (self._probe or self._start_probe(Path(info.ms_name))).result()
         self._info, self._stack = info, Stack(info)
-        self._job = Job(self._task, observation_of(info, self._facts.correlations), self._sky)
+        self._job = Job(self._task, observation_of(info, self._facts), self._sky)
         if self._job.must_choose:
             self._sampler, self._length = self._job.sampler()
         else:
@@ -116,7 +116,7 @@ class ClusterCal(dp3.Step):
 
     def _place(self, buffer: Any) -> Slot:
         time_s = buffer.get_time()
-        segment = int(np.searchsorted(self._facts.borders_s, time_s + TIME_TOLERANCE_S))
+        segment = int(np.searchsorted(self._facts.scans_s[1:, 0], time_s + TIME_TOLERANCE_S))
         self._last = segment, self._last[1] + 1 if segment == self._last[0] else 0
         return Slot(buffer, time_s, *self._last)
 

@@ -153,7 +153,6 @@ def _index(
     _check_slots(ms, runs)
     slot_s, (time_s, segment) = slot_length(runs), segments(runs)
     number = slot_numbers(time_s, slot_s) + lead
-    n_slots = int(number[-1]) + 1
     number -= np.where(segment > 0, number[np.searchsorted(segment, segment)], 0)
 
     freq_hz, width_hz, correlations = metadata.band(ms, extent.band)
@@ -167,7 +166,7 @@ def _index(
         width_hz[channels].copy(),
         correlations,
         slot_s,
-        n_slots,
+        int(number.max()) + 1,  # of the longest segment, which no interval can exceed
         int(min(rows.max(), pairs.sum()) if extent.baselines else rows.max()),
     )
     centres = {int(f): metadata.phase_centre(ms, int(f)) for f in np.unique(runs["FIELD_ID"])}

@@ -24,7 +24,7 @@ from typing import BinaryIO
 import numpy as np
 
 from ...errors import DataError
-from ..exclusion import JOURNAL
+from ..exclusion import HEADER, JOURNAL
 from ..outputs import whole_file
 from ..records import Record
 from ..spool import Spool, write_all
@@ -37,13 +37,13 @@ RUN, RESTORE = "run", "restore"
 
 
 class Journal(ExitStack):
-    """It exists from the moment that its header does."""
+    """`record` is None unless a run or a restore is unfinished."""
 
     def __init__(self, ms: Path) -> None:
         super().__init__()
         self.ms, self.folder = ms, ms / JOURNAL
         self.skymodel = self.folder / "clusters.skymodel"
-        self._header = self.folder / "header.json"
+        self._header = self.folder / HEADER
         self.record: Record | None = None
         self.identity, self.new_column = "", False
         if self._header.exists():

@@ -19,10 +19,11 @@ def probe(path: Path, band: int, outcolumn: str | None, expanded: bool) -> Facts
         metadata.phase_centre(ms, 0)  # refuses one that moves; DP3 allows one field only
         records = read_records(ms)
         if expanded:
-            return Facts(metadata.band(ms, 0)[2], 0, np.zeros(0), records)
+            return Facts(metadata.band(ms, 0)[2], 0, np.zeros((0, 2)), records)
         runs, _ = scan(ms)
         runs = select_band(ms, runs, band)
         band = int(runs["DATA_DESC_ID"][0])
         time_s, segment = segments(runs)
-        borders_s = time_s[1:][np.diff(segment) > 0]
-        return Facts(metadata.band(ms, band)[2], band, borders_s, records)
+        first = np.flatnonzero(np.diff(segment, prepend=-1))
+        scans_s = np.column_stack([time_s[first], time_s[np.roll(first, -1) - 1]])
+        return Facts(metadata.band(ms, band)[2], band, scans_s, records)

@@ -13,7 +13,7 @@ from dataclasses import replace
 from ...errors import DataError, Interrupted
 from ...results import Calibration
 from ...sky.model import SkyModel
-from ..exclusion import JOURNAL, deferred_signals
+from ..exclusion import deferred_signals, has_journal
 from ..flags import flag_mask
 from ..job import Job, read_model
 from ..records import Record, guard
@@ -74,7 +74,7 @@ def _solve_and_write(request: Request, sky: SkyModel) -> Calibration:
 
 
 def _solve_only(request: Request, sky: SkyModel) -> Calibration:
-    if (request.ms / JOURNAL).exists():
+    if has_journal(request.ms):
         log.warning("%s has an unfinished run, so it may be partly subtracted.", request.ms)
     with open_ms(request.ms) as ms:
         index, rows = _open_rows(ms, request)

@@ -33,7 +33,8 @@ def updating(path: Path) -> Iterator[tuple[Table, Journal]]:
         raise DataError(f"{path} is not a MeasurementSet: it has no table.dat.")
     with sole_writer(path), Journal(path) as journal:
         headers.repair(path, journal.folder)
-        earlier = journal.record
+        if (earlier := journal.record) is None:
+            journal.remove()  # what may be left of one that was being made or removed
         try:
             with open_ms(path, write=True) as ms:
                 yield ms, journal
