@@ -86,6 +86,17 @@ def test_dp3_picks_the_right_solution_across_scans_gaps_and_uneven_channels(ms):
     assert_dp3_subtracts_the_same(ms, result, "diagonal")
 
 
+def test_dp3_picks_the_right_solution_at_irregular_times(real_ms):
+    ms = real_ms("tNDPPP.in_MS")
+    change(ms, "SCAN_NUMBER", ..., 1)
+    ra, dec = column(ms, "PHASE_DIR", "FIELD")[0].T
+    write_sky(ms.parent / "sky.txt", SkyModel.of(ra, dec, np.ones(1)))
+    result = run(ms, nclusters=1, solint=3, outcolumn="OURS")
+    assert_dp3_subtracts_the_same(ms, result, "diagonal")
+    succeed("run", *words(ms, UNDER_DP3, nclusters=1, solint=3, subtract=False))
+    assert_same(Calibration.load(result.h5parm).solutions.gains, result.solutions.gains)
+
+
 def test_an_unsolvable_cluster_does_not_make_dp3_flag(ms, caplog):
     sky = read_sky(ms.parent / "sky.txt")
     sky.dec_rad[0], sky.patch[:] = -1.4, ["set"] + ["field"] * (len(sky) - 1)

@@ -21,6 +21,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from ..errors import ClusterCalError
+from .exclusion import on_signals
 
 PACKAGE = __name__.partition(".")[0]
 
@@ -59,7 +60,7 @@ class Call:
         self._process.stdin.flush()
 
     def result(self) -> Any:
-        with self._process, self._answers:
+        with self._process, self._answers, on_signals(self._process.send_signal):
             kind, value = self._listen()
             status = self._process.wait()
         if kind == "raised":
@@ -70,19 +71,13 @@ class Call:
         return value
 
     def _listen(self) -> tuple[str, Any]:
-        """Pass on log records until the outcome arrives, and signals the other way."""
-        in_main = threading.current_thread() is threading.main_thread()
-        numbers = [n for n in (signal.SIGINT, signal.SIGTERM) if in_main and signal.getsignal(n)]
-        earlier = {n: signal.signal(n, lambda n, _: self._process.send_signal(n)) for n in numbers}
+        """Pass on log records until the outcome arrives."""
         try:
             while (message := pickle.load(self._answers))[0] == "logged":
                 logging.getLogger(message[1].name).handle(message[1])
             return message
         except (EOFError, pickle.UnpicklingError):
             return "died", None
-        finally:
-            for number, handler in earlier.items():
-                signal.signal(number, handler)
 
 
 class _Reporter(logging.handlers.QueueHandler):

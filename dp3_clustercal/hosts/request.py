@@ -112,10 +112,11 @@ def our_steps(parset: Mapping[str, str]) -> list[str]:
 
 
 def input_names(parset: Mapping[str, str]) -> list[str]:
-    names = value_of(parset, "msin.name" if "msin.name" in parset else "msin", _words, ())
+    key = "msin.name" if "msin.name" in parset else "msin"
+    names: list[str] = value_of(parset, key, parse_list, [])
     if not names:
         raise SettingsError("msin is missing. Name the MeasurementSet, as in msin=obs.MS.")
-    return list(names)
+    return names
 
 
 def updates_input(parset: Mapping[str, str], key: str = "msout") -> bool:
