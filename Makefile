@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint paper
 
 demo: $(VENV)/.base
 	$(BIN)/clustercal demo
@@ -15,6 +15,9 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+paper: $(VENV)/.plot
+	$(BIN)/python -m benchmarks.paper
+
 $(VENV)/.base: setup.cfg pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable .
@@ -22,4 +25,8 @@ $(VENV)/.base: setup.cfg pyproject.toml
 
 $(VENV)/.test: $(VENV)/.base
 	$(BIN)/pip install --quiet --editable '.[test]'
+	touch $@
+
+$(VENV)/.plot: $(VENV)/.base
+	$(BIN)/pip install --quiet --editable '.[plot]'
 	touch $@

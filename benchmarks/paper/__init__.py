@@ -1,0 +1,5 @@
+"""The experiments of Kazemi, Yatawatta and Zaroubi (2013). docs/paper.md discusses the results."""
+
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads, so that CPU times are comparable
