@@ -14,10 +14,11 @@ __version__ = "0.1.0"
 _HOMES = {
     "calibrate": "api",
     "restore": "api",
+    "Calibration": "results",
     "ClusterCal": "hosts.dp3.step",
 }
 
-__all__ = ["ClusterCalError", "calibrate", "restore"]
+__all__ = ["Calibration", "ClusterCalError", "calibrate", "restore"]
 
 
 def __getattr__(name: str) -> Any:

@@ -91,9 +91,10 @@ def test_dp3_picks_the_right_solution_at_irregular_times(real_ms):
     change(ms, "SCAN_NUMBER", ..., 1)
     ra, dec = column(ms, "PHASE_DIR", "FIELD")[0].T
     write_sky(ms.parent / "sky.txt", SkyModel.of(ra, dec, np.ones(1)))
-    result = run(ms, nclusters=1, solint=3, outcolumn="OURS")
+    keys = {"nclusters": 1, "solint": 3, "nchan": 0}  # the channels descend
+    result = run(ms, outcolumn="OURS", **keys)
     assert_dp3_subtracts_the_same(ms, result, "diagonal")
-    succeed("run", *words(ms, UNDER_DP3, nclusters=1, solint=3, subtract=False))
+    succeed("run", *words(ms, UNDER_DP3, subtract=False, **keys))
     assert_same(Calibration.load(result.h5parm).solutions.gains, result.solutions.gains)
 
 

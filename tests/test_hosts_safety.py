@@ -167,6 +167,16 @@ def test_a_signal_stops_between_intervals_and_says_how_to_go_on(ms, number):
     expected.resume(ms)
 
 
+def test_a_resumed_run_keeps_what_auto_chose(ms):
+    change(ms, "SCAN_NUMBER", slot_of(ms) >= 5, 7)  # two intervals at least
+    expected = Expected(ms, nclusters="auto", solint="auto", nchan="auto")
+    half_done(ms, expected.run)
+    expected.resume(ms)
+    ours, theirs = (Calibration.load(ms.parent / name) for name in ("s.h5", "undisturbed/s.h5"))
+    assert ours.choice["reason"] == theirs.choice["reason"]
+    assert "choose" not in ours.statistics.seconds
+
+
 def test_another_job_is_refused_while_the_input_is_half_subtracted(ms):
     half_done(ms, run)
     with pytest.raises(DataError, match=r"partly subtracted.*clustercal restore"):
