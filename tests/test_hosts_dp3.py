@@ -285,6 +285,14 @@ def test_a_later_step_cannot_read_an_older_h5parm(ms):
     assert "Traceback" not in done.stderr and fingerprint(ms.parent) == before
 
 
+@pytest.mark.parametrize("key", ["msin.datacolumn", "msin.weightcolumn"])
+def test_a_missing_column_gets_a_message_under_dp3_too(ms, key):
+    before = fingerprint(ms.parent)
+    done = clustercal("run", *words(ms, UNDER_DP3, f"{key}=NOPE"))
+    assert done.returncode == 1 and "NOPE" in done.stderr and "Traceback" not in done.stderr
+    assert fingerprint(ms.parent) == before
+
+
 def test_a_key_that_only_dp3_has_is_honoured(ms):
     change(ms, "FLAG", ..., True)
     assert "msin.useflag" in succeed("run", *words(ms, "msin.useflag=false", subtract=False))

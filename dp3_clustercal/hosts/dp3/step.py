@@ -53,7 +53,8 @@ class ClusterCal(dp3.Step):
     def _start_probe(self, ms: Path) -> Call:
         band = value_of(self._parset, "msin.band", parse_int, -1)
         expanded = "bdaexpander" in step_types(self._parset).values()
-        return Call("hosts.ms.probe:probe", ms, band, self._column, expanded)
+        weights = self._parset.get("msin.weightcolumn", "")
+        return Call("hosts.ms.probe:probe", ms, band, weights, self._column, expanded)
 
     def get_required_fields(self) -> Any:
         return dp3.Fields.DATA | dp3.Fields.FLAGS | dp3.Fields.WEIGHTS | dp3.Fields.UVW

@@ -11,9 +11,11 @@ from .index import scan, segments, select_band
 from .tables import open_ms
 
 
-def probe(path: Path, band: int, outcolumn: str | None, expanded: bool) -> Facts:
+def probe(path: Path, band: int, weights: str, outcolumn: str | None, expanded: bool) -> Facts:
     """`outcolumn` is the one that DP3 will update, if any. `expanded`: a step undoes BDA first."""
     with open_ms(path) as ms:
+        if weights not in ("", "WEIGHT_SPECTRUM"):  # DP3 would use WEIGHT, and say nothing
+            columns.check_column(ms, weights, "msin.weightcolumn", ("float",))
         if outcolumn:
             columns.check_output(ms, outcolumn)
         metadata.phase_centre(ms, 0)  # refuses one that moves; DP3 allows one field only
