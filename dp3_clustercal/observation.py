@@ -23,7 +23,7 @@ class Observation:
     width_hz: np.ndarray  # (chan,), positive
     correlations: tuple[str, ...]  # 1, 2 or 4 of LINEAR or of CIRCULAR, in stored order
     slot_s: float  # length of a time slot
-    n_slots: int  # time slots of the whole run
+    n_slots: int  # time slots of the longest scan
     rows_per_slot: int  # at most
 
     @classmethod

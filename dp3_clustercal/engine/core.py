@@ -182,8 +182,7 @@ class Engine:
         samples = solint * int(np.diff(self.blocks).max())
         visibilities = solint * observation.rows_per_slot * channels * len(observation.correlations)
         size = blocks * cell_bytes(self._layout(True), samples) + 13 * INTERVALS_HELD * visibilities
-        room = min(WINDOW_BYTES, self.settings.memory * GB / 3 or WINDOW_BYTES)
-        longest = int(np.clip(room // size, 1, LONGEST_WINDOW))
+        longest = int(np.clip(WINDOW_BYTES // size, 1, LONGEST_WINDOW))
         return -(-intervals // -(-intervals // longest))
 
     def _task(self, slots: int) -> Task:

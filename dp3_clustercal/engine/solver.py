@@ -22,7 +22,8 @@ from .bench import Batch, Bench
 # of the power of the solutions' own noise.
 STALLING_PER_TOLERANCE, MOST_STALLING = 100.0, 3e-3
 ROBUST_ROUNDS = 3
-BOLDNESS = {"auto": 0.7, "conservative": 0.1}
+# Diffuse emission shows on the shortest baselines, so `conservative` fits without this share.
+SHORT_BASELINES, FEWEST_STATIONS_TO_CUT = 0.2, 12
 
 
 @dataclass
@@ -63,6 +64,11 @@ class Solver:
     ) -> Solution:
         """`hidden` marks the clusters below the horizon, and `warm` holds gains to start from."""
         emphasis = self._without_sparse_blocks(batch)
+        if (
+            self._settings.prior == "conservative"
+            and bench.layout.stations >= FEWEST_STATIONS_TO_CUT
+        ):
+            emphasis = _without_short_baselines(batch) * (1 if emphasis is None else emphasis)
         sage = bench.summed(batch, self.ties, emphasis)
         with bench.clock("solve"):
             solution = self._fit(sage, hidden, warm)
@@ -86,9 +92,9 @@ class Solver:
         start.start(sage, audible & ~hidden, power, warm)
         alive = audible.any(axis=0) & ~hidden
         if settings.prior != "none" and alive.any():
-            boldness = BOLDNESS[settings.prior]
+            cautious = settings.prior == "conservative"
             most_probable(
-                sage, self._neighbours, alive, self._polarised, boldness, settings.maxiter
+                sage, self._neighbours, alive, self._polarised, cautious, settings.maxiter
             )
         else:
             stalling = min(STALLING_PER_TOLERANCE * settings.tolerance, MOST_STALLING)
@@ -138,3 +144,11 @@ class Solver:
             for first, stop in pairwise(batch.chan_edges):
                 misfit[:, first:stop] = robust.student_weights(misfit[:, first:stop], int(reals))
         return misfit
+
+
+def _without_short_baselines(batch: Batch) -> np.ndarray:
+    """An emphasis of 0 on the shortest of the rows that are fitted."""
+    fitted = batch.rows.state == FITTED
+    length_m = np.hypot(batch.grid.uvw_m[:, 0], batch.grid.uvw_m[:, 1])
+    shortest_m = np.quantile(length_m[fitted.any(axis=1)], SHORT_BASELINES) if fitted.any() else 0
+    return (fitted & (length_m >= shortest_m)[:, None]).astype(np.float32)

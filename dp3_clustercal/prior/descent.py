@@ -44,6 +44,9 @@ def _direction(gradient: np.ndarray, history: deque) -> np.ndarray:
     for step, change, curvature in reversed(history):
         shares.append(float(np.vdot(step, direction)) / curvature)
         direction -= shares[-1] * change
+    if history:
+        _, change, curvature = history[-1]
+        direction *= curvature / float(np.vdot(change, change))
     for (step, change, curvature), share in zip(history, reversed(shares), strict=True):
         direction += (share - float(np.vdot(change, direction)) / curvature) * step
     return direction

@@ -13,8 +13,14 @@ from .spectrum import learn, smooth_bases
 
 FREQUENCY, TIME, STATION, CLUSTER, COORDINATE = range(5)
 
-FIRST_STEPS, LAST_STEPS = 4, 12  # after the first lesson, and after the second
+FIRST_STEPS = 4  # with the first prior, which serves only to learn the second
 CONVERGED = 3e-3  # a step that promises less than this of the solutions' noise power is the last
+# Variances that are learnt from the same data that they then weigh come out a little too large.
+BOLDNESS = 0.7
+# A coefficient with more than this many times its expected power is believed: the prior is wrong.
+OUTLIER = 12.0
+# `conservative` accepts this much more noise error, but at most that share of what the prior saves.
+CAUTION, CAUTION_SHARE = 1.0, 0.3
 
 
 @dataclass(frozen=True)
@@ -53,7 +59,7 @@ class Posterior:
     """
 
     def __init__(
-        self, likelihood: Likelihood, theta: np.ndarray, neighbours: Neighbours, boldness: float
+        self, likelihood: Likelihood, theta: np.ndarray, neighbours: Neighbours, cautious: bool
     ) -> None:
         self._likelihood = likelihood
         cost, slope, curvature = likelihood.at(theta)
@@ -69,7 +75,9 @@ class Posterior:
             CLUSTER: smooth_bases(neighbours.clusters, scales[CLUSTER]),
         }
         self._spectrum = learn(scaled + correction, candidates)
-        self._variance = self._spectrum.variance * boldness
+        power = self._spectrum.analyse(scaled + correction) ** 2
+        learnt = np.maximum(self._spectrum.variance, power / OUTLIER - 1)
+        self._variance = learnt * (_caution(learnt) if cautious else BOLDNESS)
         self._spread = np.sqrt(self._variance / (1 + self._variance))
         # Half the correction, since both ends of each baseline make it.
         self._start = self._spread * self._spectrum.analyse(scaled + correction / 2)
@@ -96,22 +104,38 @@ def most_probable(
     neighbours: Neighbours,
     alive: np.ndarray,
     polarised: np.ndarray,
-    boldness: float,
+    cautious: bool,
     most_steps: int,
 ) -> None:
     """Take a started solver to the posterior's peak, and note that in its progress.
 
-    `boldness` scales the learnt variances. `alive` and `polarised` are (cluster,) bool.
+    `alive` and `polarised` are (cluster,) bool.
     """
-    coordinates, theta = first_estimate(sage, alive, polarised)
+    coordinates, theta = first_estimate(sage, alive, polarised, most_steps)
     likelihood = Likelihood(sage, coordinates)
     theta = theta.reshape(-1, sage.ties.parts, *theta.shape[1:])
-    theta, first, _ = Posterior(likelihood, theta, neighbours, 1.0).peak(FIRST_STEPS)
-    posterior = Posterior(likelihood, theta, neighbours, boldness)
-    theta, last, converged = posterior.peak(min(most_steps, LAST_STEPS))
+    theta, first, _ = Posterior(likelihood, theta, neighbours, False).peak(FIRST_STEPS)
+    posterior = Posterior(likelihood, theta, neighbours, cautious)
+    theta, last, converged = posterior.peak(most_steps)
     likelihood.load(theta)
     sage.progress.sweeps[:] += first + last
     sage.progress.converged[:] = converged
+
+
+def _caution(variance: np.ndarray) -> float:
+    """The factor on the variances that spends part of the prior's gain on absorbing less.
+
+    Keeping a fraction k of a coefficient errs by k^2 + (1 - k)^2 v, in units of its noise. That is
+    least at k = v / (1 + v), where it equals k; without a prior it is 1.
+    """
+    v = variance.ravel()[:: max(1, variance.size // 100_000) | 1].astype(float)
+    least = np.sum(v / (1 + v))
+    allowed = least + min(CAUTION * least, CAUTION_SHARE * (len(v) - least))
+    for factor in np.geomspace(1e-4, 1, 41):
+        kept = factor * v / (1 + factor * v)
+        if np.sum(kept**2 + (1 - kept) ** 2 * v) <= allowed:
+            break
+    return float(factor)
 
 
 def _separable(precision: np.ndarray) -> list[np.ndarray]:

@@ -84,8 +84,8 @@ class Climb:
             low, high = (max(-self._gain(side, size), 0) for side in sides)
             if low + high > 0:
                 vertex = self._scaled(size, key, 2 ** ((low - high) / (low + high) / 2))
-                # Clusters split one by one, so that curve has bumps, and its vertex needs a trial.
-                if key != "nclusters" or (vertex != size and self._better(vertex, size)):
+                # A split of one bright cluster, or a jump in the gains, makes the curve bumpy.
+                if vertex != size and self._better(vertex, size):
                     refined = refined._replace(**{key: getattr(vertex, key)})
         return refined if self.feasible(refined) else size
 

@@ -145,5 +145,7 @@ def _finer(size: Size, keys: list[str], trials: Trials) -> Size:
 
 
 def _evened(solint: int, slots: int) -> int:
-    """The nearest length that leaves no sliver of an interval at the end."""
-    return min(-(-slots // max(1, round(slots / solint))), math.ceil(1.25 * solint))
+    """A little longer, where that saves a sliver of an interval at the end."""
+    whole, rest = divmod(slots, solint)
+    longer = -(-slots // max(1, whole))
+    return longer if 0 < rest < solint / 3 and longer <= 1.2 * solint else solint

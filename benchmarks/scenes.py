@@ -1,0 +1,68 @@
+"""Simulated fields with a known truth, on which the choices of `auto` and the prior are judged."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dp3_clustercal.hosts.memory import calibrate_rows
+from dp3_clustercal.simulate import simulate_arrays
+from dp3_clustercal.sky.model import SkyModel
+
+FIELD = {
+    "stations": 36,
+    "slots": 32,
+    "channels": 8,
+    "sources": 150,
+    "sky": "powerlaw",
+    "field_deg": 5.0,
+    "correlation_deg": 3.0,
+    "correlation_s": 400.0,
+    "correlation_m": 10e3,
+    "snr": 1.0,
+}
+
+
+class Scene:
+    def __init__(self, mode="diagonal", **options):
+        self.mode = mode
+        kind = mode if mode in ("scalarphase", "fulljones") else "diagonal"
+        self.simulation = simulate_arrays(**(FIELD | {"kind": kind} | options))
+        self.rows, self.noise = self.simulation.interval(), self.simulation.noise()
+
+    def calibrate(self, extra=0, **keys):
+        rows = replace(self.rows, data=(self.rows.data + extra).astype(np.complex64))
+        simulation = self.simulation
+        return calibrate_rows(simulation.observation, simulation.sky, rows, mode=self.mode, **keys)
+
+    def error(self, outcome):
+        """The power of (what was subtracted - the true model), over that of the noise."""
+        return np.sum(abs(outcome.residual - self.noise) ** 2) / np.sum(abs(self.noise) ** 2)
+
+
+def independent_gains(seed, **options):
+    """Twelve sources, whose gains share nothing between directions or stations."""
+    unlike = {"sources": 12, "sky": "uniform", "correlation_deg": 1e-3, "correlation_m": 0.0}
+    return Scene(seed=seed, **(unlike | options))
+
+
+def jump_in_time(seed, **options):
+    """Every station's gains jump to unrelated values, once."""
+    first = simulate_arrays(**(FIELD | options | {"seed": seed}))
+    moment_s = (len(first.time_s) // 2 - 0.5) * first.observation.slot_s
+    other = simulate_arrays(**(FIELD | options | {"seed": seed + 1000, "sky": first.sky}))
+    before, after = (draw.true_gains(slice(1), slice(1))[0, 0] for draw in (first, other))
+
+    def gains(sky, elapsed_s, freq_hz):
+        return before if elapsed_s < moment_s else after
+
+    return Scene(seed=seed, **(options | {"sky": first.sky, "gains": gains}))
+
+
+def far_bright_source(seed, **options):
+    """One source of 2000 Jy, 25 degrees from the field."""
+    ordinary = simulate_arrays(**(FIELD | options | {"seed": seed}))
+    sky = ordinary.sky
+    ra, dec, flux = sky.ra_rad.copy(), sky.dec_rad.copy(), sky.stokes_jy[:, 0].copy()
+    dec[0], flux[0] = dec[0] + np.radians(25), 2000
+    own = {"sky": SkyModel.of(ra, dec, flux), "noise_jy": ordinary.noise_jy}
+    return Scene(seed=seed, **(options | own))

@@ -1,0 +1,50 @@
+"""The host for visibilities that are already in memory, such as a simulation's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..engine.core import Engine
+from ..engine.result import IntervalResult
+from ..observation import Interval, Observation
+from ..selection.choice import Choice
+from ..selection.search import automatic_keys, choose, sample_slots
+from ..settings import read_settings
+from ..sky.clusters import make_clusters
+from ..sky.model import Clusters, SkyModel
+
+
+@dataclass(frozen=True)
+class Outcome:
+    residual: np.ndarray  # (row, chan, corr)
+    clusters: Clusters
+    results: list[IntervalResult]
+    choice: Choice | None
+
+
+def calibrate_rows(
+    observation: Observation, sky: SkyModel, rows: Interval, threads: int = 1, **keys: object
+) -> Outcome:
+    """Calibrate one scan with the step's keys. `rows` is not changed."""
+    settings, choice = read_settings(keys), None
+    slot = np.rint((rows.time_s - rows.time_s.min()) / observation.slot_s)
+
+    def stretch(first: int, length: int) -> tuple[np.ndarray, Interval]:
+        numbers = np.flatnonzero((slot >= first) & (slot < first + length))
+        part = rows.part(numbers, slice(None))
+        part.start_s = rows.time_s.min() + first * observation.slot_s
+        return numbers, part
+
+    if automatic_keys(settings):
+        sample = stretch(0, sample_slots(settings, observation))[1]
+        choice = choose(settings, observation, sky, sample, threads)
+        settings = choice.apply(settings)
+    clusters = make_clusters(sky, settings, observation.freq_hz.mean())
+    residual = np.empty_like(rows.data)
+    results: list[IntervalResult] = []
+    with Engine(observation, clusters, settings, threads) as engine:
+        for first in range(0, int(slot.max()) + 1, engine.slots):
+            numbers, interval = stretch(first, engine.slots)
+            results.append(engine.process(interval, results[-1] if results else None))
+            residual[numbers] = interval.data
+    return Outcome(residual, clusters, results, choice)
