@@ -183,6 +183,12 @@ class Settings:
         0.0, _amount, "Most memory to use (GB); 0 is 80% of what the cgroup or machine has."
     )
 
+    @property
+    def automatic(self) -> list[str]:
+        """The keys on `auto`, in the order in which the search tries them."""
+        keys = ["nchan", "solint"] + ["nclusters"] * (self.clustering in ("hierarchical", "kmeans"))
+        return [key for key in keys if getattr(self, key) is None]
+
 
 TIES = ("smoothnessconstraint", "antennaconstraint", "coreconstraint", "solutions_per_direction")
 KEYS = {key.name: key for key in fields(Settings)}

@@ -84,7 +84,7 @@ class Engine:
         warm = self._warm_start(previous)
         neighbour = None if previous is None else previous.gains[self.parts - 1, self._used]
 
-        for cells, batch in self._batches(interval, grid, screening.rows, bench):
+        for cells, batch in self._batches(interval, grid, screening.rows, bench, len(result.gains)):
             solution = self._solver.solve(
                 bench, batch, hidden, None if warm is None else warm[cells]
             )
@@ -113,8 +113,8 @@ class Engine:
         Samples of a station with a NaN gain, and all flags, stay as they are.
         """
         grid = make_grid(self.observation, interval, self._workers)
-        bench = self._bench(True, Stopwatch())
-        for cells, batch in self._batches(interval, grid, screen.unscreened(interval), bench):
+        bench, rows = self._bench(True, Stopwatch()), screen.unscreened(interval)
+        for cells, batch in self._batches(interval, grid, rows, bench, len(gains)):
             own = gains[cells, self._used]
             how = Subtraction.of(own, grid, sign, write=True)
             bench.subtract(batch, self._solver.ties, self._subtracted(own), how)
@@ -137,19 +137,20 @@ class Engine:
         return gains * self.clusters.subtract[:, None, None]
 
     def _batches(
-        self, interval: Interval, grid: Grid, rows: screen.Rows, bench: Bench
+        self, interval: Interval, grid: Grid, rows: screen.Rows, bench: Bench, cells: int
     ) -> Iterator[tuple[slice, Batch]]:
         """Each batch, with the numbers of its cells."""
         if not len(grid.time_s):
             return
         start_s = interval.time_s.min() if interval.start_s is None else interval.start_s
         slot = np.rint((grid.time_s - start_s) / self.observation.slot_s)
-        inner = np.searchsorted(slot, np.arange(1, self.parts) * self.slots / self.parts)
+        parts = cells // (len(self.blocks) - 1)  # stored gains may come from another window
+        inner = np.searchsorted(slot, np.arange(1, parts) * self.slots / self.parts)
         slot_edges, step = np.r_[0, inner, len(slot)], bench.route.blocks
         for first in range(0, len(self.blocks) - 1, step):
             edges = self.blocks[first : first + step + 1]
             batch = Batch.of(interval.phase_centre_rad, grid, rows, edges, slot_edges)
-            yield slice(first * self.parts, (first + step) * self.parts), batch
+            yield slice(first * parts, (first + step) * parts), batch
         bench.release()
 
     def _bench(self, equal_weights: bool, clock: Stopwatch) -> Bench:

@@ -69,11 +69,13 @@ class Job(ExitStack):
         return with_choice(self.task.settings, self.choice)
 
     @property
+    def slots(self) -> int:
+        """Per interval that the engine takes; 0 is a whole scan."""
+        return self.engine.slots if self.settings.solint else 0
+
+    @property
     def must_choose(self) -> bool:
-        settings = self.task.settings
-        counted = settings.clustering in ("hierarchical", "kmeans")
-        wanted = (settings.solint, settings.nchan, settings.nclusters if counted else 0)
-        return self.choice is None and None in wanted
+        return self.choice is None and bool(self.task.settings.automatic)
 
     def sampler(self) -> tuple[Sampler, int]:
         """The rule that picks the sample for `choose`, and the slots in a stretch."""

@@ -8,7 +8,7 @@ from ..engine.core import Engine
 from ..engine.result import IntervalResult
 from ..observation import Interval, Observation
 from ..selection.choice import Choice
-from ..selection.search import automatic_keys, choose, sample_slots
+from ..selection.search import choose, sample_slots
 from ..settings import read_settings
 from ..sky.clusters import make_clusters
 from ..sky.model import Clusters, SkyModel
@@ -35,7 +35,7 @@ def calibrate_rows(
         part.start_s = rows.time_s.min() + first * observation.slot_s
         return numbers, part
 
-    if automatic_keys(settings):
+    if settings.automatic:
         sample = stretch(0, sample_slots(settings, observation))[1]
         choice = choose(settings, observation, sky, sample, threads)
         settings = choice.apply(settings)

@@ -47,7 +47,11 @@ class Climb:
 
     def feasible(self, size: Size) -> bool:
         """There are enough data for the unknowns, and the real run fits in memory."""
-        return self._absorbed(size) <= 1 / DATA_PER_UNKNOWN and self.fits(size)
+        correlations = len(self.trials.observation.correlations)
+        fitted = correlations if self.trials.reals_per_gain == 8 else min(correlations, 2)
+        return self._absorbed(size) * correlations / fitted <= 1 / DATA_PER_UNKNOWN and self.fits(
+            size
+        )
 
     def fits(self, size: Size) -> bool:
         if size not in self._fitting:
@@ -142,10 +146,8 @@ class Climb:
         trials = self.trials
         filled = np.count_nonzero(trials.per_slot)
         per_sample = trials.per_slot.sum() / filled / np.count_nonzero(trials.per_channel)
-        correlations = len(trials.observation.correlations)
-        fitted = correlations if trials.reals_per_gain == 8 else min(correlations, 2)
         slots = min(size.solint, trials.whole.slots) * filled / trials.whole.slots
-        data = 2 * fitted * per_sample * max(1, slots) * size.nchan
+        data = 2 * len(trials.observation.correlations) * per_sample * max(1, slots) * size.nchan
         return self._unknowns_per_cell(size) / data / (1 - self._cross_validate / FOLDS)
 
     def _first_feasible(self, size: Size) -> Size:

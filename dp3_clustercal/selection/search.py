@@ -29,13 +29,6 @@ NAMES = {
 }
 
 
-def automatic_keys(settings: Settings) -> list[str]:
-    """Those on `auto`, in the order in which they are tried."""
-    clustered = settings.clustering in ("hierarchical", "kmeans")
-    keys = ["nchan", "solint"] + ["nclusters"] * clustered
-    return [key for key in keys if getattr(settings, key) is None]
-
-
 def sample_slots(settings: Settings, observation: Observation) -> int:
     """How many successive slots `choose` wants. It picks no solint much longer than that."""
     per_slot = observation.rows_per_slot * len(observation.freq_hz) * len(observation.correlations)
@@ -67,7 +60,7 @@ def survey(
 
 
 def _search(settings: Settings, trials: Trials) -> tuple[Choice, Climb, Size]:
-    keys = automatic_keys(settings)
+    keys = settings.automatic
     # Tied gains have fewer unknowns than can be counted, which rules out Akaike's criterion.
     tied = settings.smoothnessconstraint or settings.antennaconstraint or settings.coreconstraint
     scorer = "crossvalidation" if tied or settings.criterion == "crossvalidation" else "aic"

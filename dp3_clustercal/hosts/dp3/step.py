@@ -78,7 +78,7 @@ class ClusterCal(dp3.Step):
         self._job.prepare()
         if self._safeguard:
             self._safeguard.admit(self._job, self._info, self._facts)
-        self._length = self._job.settings.solint or 0
+        self._length = self._job.slots
 
     def show(self) -> None:
         print(f"ClusterCal {self._prefix}")

@@ -61,7 +61,7 @@ def _solve_and_write(request: Request, sky: SkyModel) -> Calibration:
                 def write(block: Block, entry: Entry) -> None:
                     commit(writer, rows, block, entry.flags, True)
 
-                spans = index.spans(job.settings.solint or 0)
+                spans = index.spans(job.slots)
                 _stream(job, rows, spans, record.source, write, stop.is_set)
                 if len(job.spool) < len(spans):
                     raise interrupted(request.ms, len(job.spool), len(spans))
@@ -82,7 +82,7 @@ def _solve_only(request: Request, sky: SkyModel) -> Calibration:
             _choose(job, request, index, rows)
             job.prepare()
             job.begin()
-            spans = index.spans(job.settings.solint or 0)
+            spans = index.spans(job.slots)
             with deferred_signals() as stop:
                 _stream(job, rows, spans, request.selection.datacolumn, None, stop.is_set)
             if len(job.spool) < len(spans):
