@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,6 +11,34 @@ LIGHT_SPEED_M_S = 299792458.0
 
 LINEAR = ("XX", "XY", "YX", "YY")
 CIRCULAR = ("RR", "RL", "LR", "LL")
+
+
+class BeamFacts(NamedTuple):
+    radius_m: float  # of the largest station
+    pointing: np.ndarray  # (3,) J2000 unit vector
+    slack: float  # radians to add to a source's distance from it, if not all is steered there
+    reference_hz: float  # of the band
+    smooth: bool  # the element beam is a smooth function of frequency
+    applied: dict[str, str]  # per column, the beam that its keywords say was taken out
+
+
+class BeamQuery(NamedTuple):
+    mode: str  # full, array_factor or element
+    channel_frequency: bool  # the stations are steered at each frequency, not at the reference
+    stations: tuple[str, ...]
+    time_s: float
+    freq_hz: np.ndarray  # (freq,)
+    direction_rad: np.ndarray  # (direction, 2) RA and Dec, J2000
+    lead_s: float = 0.0  # the stations point to where the field will be this much later
+
+
+class Telescope(Protocol):
+    """Tells the beam of the stations. It costs nothing until it is asked."""
+
+    def facts(self, element_model: str, stations: tuple[str, ...]) -> BeamFacts: ...
+
+    def responses(self, element_model: str, queries: list[BeamQuery]) -> list[np.ndarray]:
+        """Works on all queries at once. Each gets (freq, direction, station, 2, 2) complex64."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +54,8 @@ class Observation:
     slot_s: float  # length of a time slot
     n_slots: int  # time slots of the longest scan
     rows_per_slot: int  # at most
+    first_time_s: float = 0.0  # TIME of the run's first slot
+    telescope: Telescope | None = None
 
     @classmethod
     def bare(

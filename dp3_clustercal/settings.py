@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from .errors import SettingsError
+from .formats import applycal
 from .formats.values import parse_bool, parse_float, parse_int, parse_list
 
 MODES = (
@@ -49,6 +50,15 @@ def _mode(text: str) -> str:
     if text.lower().startswith(("tec", "rotation", "faraday", "leakage")):
         raise ValueError(f"this mode of DDECal is not supported; ours are {', '.join(MODES)}")
     return _one_of(*MODES)(OLD_MODES.get(text.lower(), text))
+
+
+def _beam_mode(text: str) -> str:
+    aliases = {"default": "full", "arrayfactor": "array_factor"}
+    return _one_of("full", "array_factor", "element", "none")(aliases.get(text.lower(), text))
+
+
+def _only_with_a_dot(_: str) -> None:
+    raise ValueError("expected keys such as applycal.parmdb and applycal.correction")
 
 
 def _fraction(text: str) -> float:
@@ -173,6 +183,24 @@ class Settings:
     # Model
     correctfreqsmearing: bool = _key(False, parse_bool, "Predict the loss from a channel's width.")
     correcttimesmearing: bool = _key(False, parse_bool, "Predict the loss from a slot's length.")
+    usebeammodel: bool = _key(False, parse_bool, "Predict through the station beam (EveryBeam).")
+    beammode: str = _key("full", _beam_mode, "`full` (or `default`), `array_factor` or `element`.")
+    usechannelfreq: bool = _key(
+        True, parse_bool, "The stations were steered for each channel, not for the band as a whole."
+    )
+    beam_interval: float = _key(0.0, _amount, "Hold the beam constant for this long (s).")
+    onebeamperpatch: bool = _key(
+        False, parse_bool, "One beam for each patch of the model. Needs `clustering=patches`."
+    )
+    beamproximitylimit: float = _key(
+        60.0, parse_float, "Sources this close (arcsec) share their beam; 0 is one beam each."
+    )
+    elementmodel: str = _key(
+        "default", str.lower, "EveryBeam's model of the elements, such as `hamaker` or `lobes`."
+    )
+    applycal: tuple[tuple[str, str], ...] = _key(
+        (), _only_with_a_dot, "`applycal.parmdb` and so on: gains that corrupt the model first."
+    )
     # Output
     subtract: bool = _key(True, parse_bool, "Subtract the corrupted clusters from the data.")
     subtractagain: bool = _key(
@@ -188,6 +216,10 @@ class Settings:
         """The keys on `auto`, in the order in which the search tries them."""
         keys = ["nchan", "solint"] + ["nclusters"] * (self.clustering in ("hierarchical", "kmeans"))
         return [key for key in keys if getattr(self, key) is None]
+
+    @property
+    def with_beam(self) -> bool:
+        return self.usebeammodel and self.beammode != "none"
 
 
 TIES = ("smoothnessconstraint", "antennaconstraint", "coreconstraint", "solutions_per_direction")
@@ -217,8 +249,10 @@ def as_text(value: object) -> str:
 
 def read_settings(given: Mapping[str, object], prefix: str = "") -> Settings:
     """Validate keys, given as parset text or Python values. `prefix` is for messages only."""
-    values = {}
+    values: dict[str, Any] = {"applycal": applycal.collect(given, as_text, prefix)}
     for name, value in given.items():
+        if name.startswith(applycal.PREFIX):
+            continue
         if name not in KEYS:
             raise unknown_key(name, KEYS, prefix)
         text = as_text(value).strip()

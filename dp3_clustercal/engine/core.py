@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import DataError, SettingsError
 from ..observation import Interval, Observation, channel_blocks
 from ..predict.grid import Grid, baseline_count, make_grid
-from ..predict.predictor import Predictor, sky_bytes
+from ..predict.predictor import Predictor
 from ..resources import allowed_bytes
 from ..settings import Settings
 from ..simd.threads import Workers
@@ -200,6 +200,6 @@ class Engine:
             cell_samples=-(-slots // self.parts) * int(np.diff(self.blocks).max()),
             coupled=self._solver.smoother is not None or self.settings.prior != "none",
             threads=self._workers.threads,
-            held_bytes=visibilities + rows + solutions + sky_bytes(self.clusters, channels),
+            held_bytes=visibilities + rows + solutions + self._predictor.size_bytes,
             budget_bytes=self.settings.memory * GB or DEFAULT_MEMORY_SHARE * allowed_bytes(),
         )

@@ -23,6 +23,7 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
+from ..beam.flux import clustering_weights
 from ..engine.result import IntervalResult
 from ..errors import DataError
 from ..observation import LINEAR, Interval, Observation
@@ -31,6 +32,7 @@ from ..settings import Settings
 from ..sky.clusters import make_clusters
 from ..sky.files import read_sky, write_sky
 from ..sky.model import SkyModel
+from .beam_advice import advise
 from .flags import new_flags
 from .outputs import Totals, write_h5parm
 from .request import Task
@@ -63,6 +65,7 @@ class Job(ExitStack):
         self._previous: IntervalResult | None = None
         self._bar: Any = None
         _warn_where_dp3_differs(observation)
+        advise(task, observation)
 
     @property
     def settings(self) -> Settings:
@@ -100,7 +103,9 @@ class Job(ExitStack):
             from ..engine.core import Engine  # brings numba, which a refused job can do without
 
             settings, observation = self.settings, self.observation
-            self.clusters = make_clusters(self.sky, settings, float(observation.freq_hz.mean()))
+            freq_hz = float(observation.freq_hz.mean())
+            weight = clustering_weights(self.sky, observation, settings)
+            self.clusters = make_clusters(self.sky, settings, freq_hz, weight)
             self.engine = Engine(observation, self.clusters, settings, self.task.threads)
         self.enter_context(self.engine)
         self._solver = ThreadPoolExecutor(1, "clustercal-solve")

@@ -11,6 +11,7 @@ import json
 import logging
 import os
 import uuid
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from datetime import datetime, timezone
 from pathlib import Path
@@ -20,6 +21,7 @@ import numpy as np
 
 from .. import __version__
 from ..errors import DataError
+from ..formats import applycal
 from .outputs import whole_file
 
 if TYPE_CHECKING:
@@ -30,6 +32,7 @@ log = logging.getLogger(__name__)
 
 LAYOUT_VERSION = 1
 PENDING = "clustercal.record.{}.json"
+APPLYCAL = "applycal.parmdb {}"  # its name among a record's files
 UNFINISHED, FINISHED, INHERITED = "unfinished", "finished", "inherited"
 
 
@@ -96,13 +99,16 @@ class Record:
     layout: int = LAYOUT_VERSION
 
     @classmethod
-    def of(cls, job: Job, source: str, column: str, extent: Extent) -> Record:
+    def of(cls, job: Job, ms: Path, source: str, column: str, extent: Extent) -> Record:
         subtracted = job.clusters.subtract & job.settings.subtract
         model = model_hash(job.clusters, subtracted) if subtracted.any() else ""
         names = list(job.clusters.names)
-        return cls(
+        record = cls(
             source, column, extent, model, job.task.keys, job.choice, names, subtracted.tolist()
         )
+        known = applycal.files(job.settings.applycal)
+        files = {APPLYCAL.format(name): describe_file(Path(name).absolute(), ms) for name in known}
+        return replace(record, files=files)
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> Record:
@@ -119,8 +125,15 @@ class Record:
             self,
             state=FINISHED,
             model=self.model if job.totals.solved else "",
-            files={kind: describe_file(path, ms) for kind, path in files.items()},
+            files=self.files | {kind: describe_file(path, ms) for kind, path in files.items()},
         )
+
+    def known_gains(
+        self, pairs: Sequence[tuple[str, str]], ms: Path
+    ) -> tuple[tuple[str, str], ...]:
+        """The run's `applycal` keys, with each H5parm where it is now."""
+        moved = {name: str(self.find(APPLYCAL.format(name), ms)) for name in applycal.files(pairs)}
+        return tuple((k, moved.get(text, text) if "parmdb" in k else text) for k, text in pairs)
 
     def find(self, kind: str, ms: Path) -> Path:
         """One of the run's files, unchanged. It may have moved together with the MS."""

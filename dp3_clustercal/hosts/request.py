@@ -7,10 +7,12 @@ import logging
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, TypeVar
 
 from ..errors import SettingsError
+from ..formats import applycal
 from ..formats.values import parse_bool, parse_int, parse_list
 from ..resources import allowed_threads
 from ..settings import KEYS, Settings, read_settings, unknown_key
@@ -74,6 +76,8 @@ class Task:
     skymodel: Path
     threads: int
     progress: bool
+    column: str = "DATA"  # that the run reads
+    applied_beam: str = ""  # the beam that earlier steps took out of it, if they touched that
 
 
 @dataclass(frozen=True)
@@ -191,6 +195,7 @@ def make_task(
     if not ms.is_dir() and not any(letter in str(ms) for letter in "*?["):
         raise SettingsError(f"msin: the MeasurementSet {ms} does not exist.")
     inputs = [Path(name) for name in (settings.sourcedb, settings.clusterfile, parset_file) if name]
+    inputs += map(Path, applycal.files(settings.applycal))
     h5parm = Path(settings.h5parm or ms / "instrument.h5").absolute()
     _check_output(h5parm, f"{prefix}h5parm", inputs)
     skymodel = Path(settings.skymodelout or h5parm.with_suffix(".clusters.skymodel")).absolute()
@@ -201,7 +206,20 @@ def make_task(
         log.warning("DP3 reads an H5parm only if its name contains .h5, unlike %s.", h5parm.name)
     threads = value_of(host, "numthreads", _whole, 0) or allowed_threads()
     progress = value_of(host, "showprogress", parse_bool, True)
-    return Task(settings, keys, h5parm, skymodel, threads, progress)
+    column = host.get("msin.datacolumn", "DATA")
+    return Task(
+        settings, keys, h5parm, skymodel, threads, progress, column, _applied_beam(host, prefix)
+    )
+
+
+def _applied_beam(parset: Mapping[str, str], prefix: str) -> str:
+    mode = ""
+    for step in takewhile(prefix[:-1].__ne__, step_names(parset)):
+        kind = parset.get(f"{step}.type", step.rstrip("0123456789")).lower()
+        if kind in ("applybeam", "setbeam"):
+            inverts = value_of(parset, f"{step}.invert", parse_bool, True)
+            mode = parset.get(f"{step}.beammode", "default").lower() if inverts else "none"
+    return mode
 
 
 def make_request(host: Mapping[str, str], task: Task) -> Request:

@@ -33,8 +33,8 @@ def coherencies(
     freq_hz, stations = np.asarray(freq_hz, float), int(max(antenna1.max(), antenna2.max(), 1)) + 1
     observation = Observation.bare(stations, freq_hz, CIRCULAR if circular else LINEAR)
     time_s = np.zeros(len(uvw_m)) if time_s is None else time_s
-    nothing = np.zeros((0, 0, 0))
-    interval = Interval(phase_centre_rad, time_s, antenna1, antenna2, uvw_m, *[nothing] * 3)
+    none = np.zeros((0, 0, 0))
+    interval = Interval(phase_centre_rad, time_s, antenna1, antenna2, uvw_m, none, none, none)
     result = np.zeros((len(clusters), len(uvw_m), len(freq_hz), 2, 2), np.complex64)
     with closing(Workers(threads)) as workers:
         grid = make_grid(observation, interval, workers)

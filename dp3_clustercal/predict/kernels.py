@@ -36,17 +36,18 @@ class Scratch(NamedTuple):
     picks: np.ndarray  # (baseline,) the tile of `sums` that each baseline has
 
 
-def make_scratch(threads: int, grid: Grid) -> Scratch:
+def make_scratch(threads: int, grid: Grid, sets: int = 1, terms: int = TERMS_AT_ONCE) -> Scratch:
+    """Each thread gets `sets` consecutive sets of amplitudes, factors and sums."""
     stations, baselines = padded(grid.station_uvw_m.shape[1]), len(grid.station1)
     return Scratch(
         zeros(threads, stations, 3, LANES, dtype=np.float64),
         zeros(threads, baselines, 3, LANES, dtype=np.float64),
         zeros(threads, baselines, 3, LANES),
         zeros(threads, 1, LANES),
-        zeros(threads, TERMS_AT_ONCE, 2, LANES),
-        zeros(threads, TERMS_AT_ONCE, stations, 2, LANES),
-        zeros(threads, TERMS_AT_ONCE, stations, 2, LANES),
-        zeros(threads, stations, stations, 2, LANES),
+        zeros(threads * sets, terms, 2, LANES),
+        zeros(threads * sets, terms, stations, 2, LANES),
+        zeros(threads * sets, terms, stations, 2, LANES),
+        zeros(threads * sets, stations, stations, 2, LANES),
         grid.station1 * stations + grid.station2,
     )
 
@@ -76,7 +77,7 @@ def predict_components(
     while job < jobs:
         start, component = job // components * LANES, job % components
         if start != placed:
-            placed, closes = start, _place(scratch, thread, samples, start, grid, geometry)
+            placed, closes = start, place(scratch, thread, samples, start, grid, geometry)
         first, stop = terms.first[component], terms.first[component + 1]
         split = terms.first_extended[component] if closes and not geometry.smeared else first
         sums, stations = scratch.sums[thread], grid.station_uvw_m.shape[1]
@@ -100,7 +101,7 @@ def predict_components(
 
 
 @routine
-def _place(
+def place(
     scratch: Scratch, thread: int, samples: Samples, start: int, grid: Grid, geometry: Geometry
 ) -> bool:
     """Work out the UVW of one tile of samples. Tells whether they close over the stations."""
@@ -134,9 +135,23 @@ def _place(
 
 
 @inline
-def _project(uvw: np.ndarray, at: int, vector: np.ndarray | tuple) -> np.ndarray:
+def project(uvw: np.ndarray, at: int, vector: np.ndarray | tuple) -> np.ndarray:
     u, v, w = load(uvw, (at, 0)), load(uvw, (at, 1)), load(uvw, (at, 2))
     return u * vector[0] + v * vector[1] + w * vector[2]
+
+
+@inline
+def envelope_of(
+    uvw: np.ndarray, baseline: int, relative_width: np.ndarray, geometry: Geometry, source: int
+) -> np.ndarray:
+    """What is left of a source after its size, and smearing, have resolved it."""
+    x = project(uvw, baseline, geometry.axes[source, 0])
+    y = project(uvw, baseline, geometry.axes[source, 1])
+    envelope = half_to_the(x * x + y * y)
+    if geometry.smeared:
+        envelope *= abs_sinc(project(uvw, baseline, geometry.direction[source]) * relative_width)
+        envelope *= abs_sinc(project(uvw, baseline, geometry.drift[source]))
+    return envelope
 
 
 @routine
@@ -168,7 +183,7 @@ def _factors(
         backwards = (-direction[0], -direction[1], -direction[2])
         flux = load(amplitude, (t,))
         for p in range(stations):
-            phasor = cis(_project(station_uvw, p, backwards))
+            phasor = cis(project(station_uvw, p, backwards))
             store(right, (t, p), phasor)
             store(left, (t, p), flux * phasor)
 
@@ -180,6 +195,7 @@ def _add_by_baseline(
     """Add the terms whose factors are in `scratch` to its sums, each with its own envelope."""
     uvw, sums = scratch.uvw[thread], scratch.sums[thread]
     left, right = scratch.left[thread], scratch.right[thread]
+    relative_width = load(scratch.relative_width, (thread, 0))
     for b in range(len(grid.station1)):
         p, q = grid.station1[b], grid.station2[b]
         if p == q:
@@ -187,17 +203,11 @@ def _add_by_baseline(
         total = splat(0j)
         for t in range(len(sources)):
             source = sources[t]
-            x = _project(uvw, b, geometry.axes[source, 0])
-            y = _project(uvw, b, geometry.axes[source, 1])
-            envelope = half_to_the(x * x + y * y)
-            if geometry.smeared:
-                turns = _project(uvw, b, geometry.direction[source])
-                envelope *= abs_sinc(turns * load(scratch.relative_width, (thread, 0)))
-                envelope *= abs_sinc(_project(uvw, b, geometry.drift[source]))
+            envelope = envelope_of(uvw, b, relative_width, geometry, source)
             if closes:
                 fringe = load(left, (t, p)) * conj(load(right, (t, q)))
             else:
-                phasor = cis(_project(scratch.exact_uvw[thread], b, geometry.direction[source]))
+                phasor = cis(project(scratch.exact_uvw[thread], b, geometry.direction[source]))
                 fringe = load(scratch.amplitude, (thread, t)) * phasor
             total = fma(total, envelope, fringe)
         store(sums, (p, q), load(sums, (p, q)) + total)

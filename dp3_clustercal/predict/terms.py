@@ -23,6 +23,7 @@ CIRCULAR_FEEDS = np.array([[1, 0, 0, 1], [1, 0, 0, -1], [0, 1, 1j, 0], [0, 1, -1
 
 SIDEREAL_DAY_S = 86164.0905
 SOURCES_AT_ONCE = 4096  # bounds the float64 temporaries
+SOURCE_BYTES = 1000  # a row of the sky model, and its geometry
 
 
 class Terms(NamedTuple):
@@ -30,6 +31,19 @@ class Terms(NamedTuple):
     amplitude_jy: np.ndarray  # (term, chan) complex64
     first: np.ndarray  # (component + 1,) each component's first term
     first_extended: np.ndarray  # (component,) its points come before this term, Gaussians after
+
+
+class Sources(NamedTuple):
+    """For the kernel with Jones matrices, which needs each source's whole coherency at once."""
+
+    source: np.ndarray  # (source,) rows of the sky model, cluster after cluster
+    group: np.ndarray  # (source,) whose beam it has
+    first_amplitude: np.ndarray  # (source + 1,) it has 1, or if polarised 4, row by row
+    amplitude_jy: np.ndarray  # (amplitude, chan) complex64
+    first: np.ndarray  # (cluster + 1,) each cluster's first source
+    first_extended: np.ndarray  # (cluster,) its points come before this one, Gaussians after
+    first_component: np.ndarray  # (cluster + 1,)
+    polarised: np.ndarray  # (cluster,) bool
 
 
 class Geometry(NamedTuple):
@@ -43,16 +57,20 @@ class Geometry(NamedTuple):
     closure_m: float  # UVW that close better than this may be split over the stations
 
 
-def components_of(clusters: Clusters, elements: int) -> np.ndarray:
+def components_of(clusters: Clusters, elements: int, jones: int = 1) -> np.ndarray:
     """The component behind each matrix element, (cluster, 4); -1 where the element is zero.
 
-    `elements` is 2 where the data have no cross hands, else 4.
+    `elements` is 2 where the data have no cross hands, else 4. `jones` is the number of entries
+    (1, 2 or 4) in the Jones matrices that are part of the model.
     """
-    polarised = np.bincount(clusters.label, clusters.sky.polarised, len(clusters)) > 0
-    width = np.where(polarised, elements, 1)
+    width = np.where(_polarised(clusters), elements, min(jones, elements))
     first = np.cumsum(width) - width
-    table = first[:, None] + np.arange(4) * polarised[:, None]
+    table = first[:, None] + np.arange(4) * (width > 1)[:, None]
     return np.where(np.arange(4) < np.maximum(width, 2)[:, None], table, -1)
+
+
+def _polarised(clusters: Clusters) -> np.ndarray:
+    return np.bincount(clusters.label, clusters.sky.polarised, len(clusters)) > 0
 
 
 def make_terms(clusters: Clusters, components: np.ndarray, observation: Observation) -> Terms:
@@ -65,7 +83,36 @@ def make_terms(clusters: Clusters, components: np.ndarray, observation: Observat
     order = np.argsort(key, kind="stable")
     source, element = source[order], element[order]
     edges = np.searchsorted(key[order], np.arange(2 * components.max() + 3))
+    amplitude = _amplitudes(sky, source, element, observation)
+    return Terms(source.copy(), amplitude, edges[::2].copy(), edges[1::2].copy())
 
+
+def make_sources(
+    clusters: Clusters, components: np.ndarray, group: np.ndarray, observation: Observation
+) -> Sources:
+    sky = clusters.sky
+    key = 2 * clusters.label + sky.extended
+    order = np.lexsort((group, key))
+    edges = np.searchsorted(key[order], np.arange(2 * len(clusters) + 1))
+    width = np.where(sky.polarised[order], 4, 1)
+    source, entry = np.nonzero(np.arange(4) < width[:, None])
+    element = np.argsort(2 * np.array(ELEMENT_ROW) + ELEMENT_COLUMN)[entry]
+    return Sources(
+        order,
+        group[order],
+        np.append(0, np.cumsum(width)),
+        _amplitudes(sky, order[source], element, observation),
+        edges[::2].copy(),
+        edges[1::2].copy(),
+        np.append(components[:, 0], components.max() + 1),
+        _polarised(clusters),
+    )
+
+
+def _amplitudes(
+    sky: SkyModel, source: np.ndarray, element: np.ndarray, observation: Observation
+) -> np.ndarray:
+    """That element of that source's coherency, (pair, chan) complex64."""
     feeds = CIRCULAR_FEEDS if observation.correlations[0] in CIRCULAR else LINEAR_FEEDS
     amplitude = np.empty((len(source), len(observation.freq_hz)), np.complex64)
     for start in range(0, len(source), SOURCES_AT_ONCE):
@@ -77,7 +124,7 @@ def make_terms(clusters: Clusters, components: np.ndarray, observation: Observat
                 "frequencies. Check its spectral terms and its reference frequency."
             )
         amplitude[some] = np.einsum("tfs,ts->tf", stokes, feeds[element[some]])
-    return Terms(source.copy(), amplitude, edges[::2].copy(), edges[1::2].copy())
+    return amplitude
 
 
 def frames(ra_rad: np.ndarray, dec_rad: np.ndarray) -> np.ndarray:

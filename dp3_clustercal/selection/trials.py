@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..beam.flux import clustering_weights
 from ..engine.core import Engine
 from ..engine.result import IntervalResult
 from ..observation import Interval, Observation
@@ -69,6 +70,7 @@ class Trials:
             settings, subtract=True, propagatesolutions=True, prior="none", flagunconverged=False
         )
         self._sky, self._threads = sky, threads
+        self._weight = clustering_weights(sky, observation, settings)
         with closing(Workers(threads)) as workers:
             grid = make_grid(observation, sample, workers)
             self.usable = screen(sample, grid, settings, workers, False).rows.state == FITTED
@@ -84,7 +86,8 @@ class Trials:
         if count not in self._clusters:
             with _quiet():
                 settings = replace(self.settings, nclusters=count)
-                clusters = make_clusters(self._sky, settings, self.observation.freq_hz.mean())
+                freq_hz = self.observation.freq_hz.mean()
+                clusters = make_clusters(self._sky, settings, freq_hz, self._weight)
             self._clusters[count] = replace(clusters, subtract=np.ones(len(clusters), bool))
         return self._clusters[count]
 

@@ -48,7 +48,9 @@ class Safeguard:
         channels = [info.start_channel, info.start_channel + info.n_channels]
         spans_s = [[info.first_time, info.last_time]]
         extent = Extent(facts.band, channels, spans_s, len(mask), Extent.pack(mask | mask.T))
-        self._record = replace(Record.of(job, self._source, self._column, extent), host="DP3")
+        self._record = replace(
+            Record.of(job, self._ms, self._source, self._column, extent), host="DP3"
+        )
         guard(self._record, facts.records, self._ms, job.settings.subtractagain)
 
     def before_writing(self, until_s: float) -> None:

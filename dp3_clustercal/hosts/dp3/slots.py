@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...observation import Interval, Observation
+from ..telescope import EveryBeam
 from ..timeline import Span, cut
 from .facts import Facts
 
@@ -30,6 +32,8 @@ def observation_of(info: Any, facts: Facts) -> Observation:
         info.time_interval,
         slots,
         pairs.shape[1],
+        info.first_time,
+        EveryBeam(Path(info.ms_name)),
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ...errors import DataError, SettingsError
 from ...observation import Observation
 from ..records import Extent
 from ..request import Selection
+from ..telescope import EveryBeam
 from ..timeline import TIME_TOLERANCE_S, Span, cut, slot_numbers
 from . import metadata, selection
 from .tables import Table
@@ -168,6 +170,8 @@ def _index(
         slot_s,
         int(number.max()) + 1,  # of the longest segment, which no interval can exceed
         int(min(rows.max(), pairs.sum()) if extent.baselines else rows.max()),
+        extent.spans_s[0][0],
+        EveryBeam(Path(ms.name())),
     )
     centres = {int(f): metadata.phase_centre(ms, int(f)) for f in np.unique(runs["FIELD_ID"])}
     whole = rows.sum() == ms.nrows() and len(observation.freq_hz) == len(freq_hz)

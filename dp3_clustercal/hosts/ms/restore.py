@@ -51,7 +51,7 @@ def restore(path: Path, column: str | None = None, threads: int = 0) -> Restorat
         else:
             model, spool = journal.skymodel, journal.spool()
             count, source = len(spool), partial(_spooled, spool)
-        engine = stack.enter_context(_engine(record, index, model, threads))
+        engine = stack.enter_context(_engine(record, path, index, model, threads))
 
         stop = stack.enter_context(deferred_signals())
         if journal.record is None:
@@ -103,8 +103,9 @@ def _spooled(spool: Spool, number: int) -> tuple[Span, np.ndarray, np.ndarray]:
     return entry.span, entry.result.gains, entry.flags
 
 
-def _engine(record: Record, index: Index, model: Path, threads: int) -> Engine:
+def _engine(record: Record, ms: Path, index: Index, model: Path, threads: int) -> Engine:
     settings = replace(with_choice(read_settings(record.keys), record.choice), memory=0.0)
+    settings = replace(settings, applycal=record.known_gains(settings.applycal, ms))
     clusters = clusters_from_names(read_sky(model), record.directions)
     clusters = replace(clusters, subtract=np.array(record.subtracted))
     return Engine(index.observation, clusters, settings, threads or allowed_threads())

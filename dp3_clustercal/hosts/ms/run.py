@@ -9,14 +9,16 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import replace
+from pathlib import Path
 
 from ...errors import DataError, Interrupted
+from ...formats import applycal
 from ...results import Calibration
 from ...sky.model import SkyModel
 from ..exclusion import deferred_signals, has_journal
 from ..flags import flag_mask
 from ..job import Job, read_model
-from ..records import Record, guard
+from ..records import Record, file_hash, guard
 from ..request import Request
 from ..spool import Entry
 from ..timeline import Span
@@ -150,6 +152,8 @@ def _identity(request: Request, index: Index, sky: SkyModel) -> str:
     keys = request.selection
     facts = (settings, index.extent, keys.datacolumn, keys.weightcolumn, request.outcolumn)
     digest = hashlib.sha256(repr(facts).encode() + index.number.tobytes())
+    for path in filter(Path.is_file, map(Path, applycal.files(settings.applycal))):
+        digest.update(file_hash(path).encode())
     for column in vars(sky).values():
         digest.update(
             repr(column.tolist()).encode() if column.dtype == object else column.tobytes()
@@ -179,7 +183,9 @@ def _run_to_resume(ms: Table, journal: Journal, identity: str) -> Record | None:
 
 def _admit(ms: Table, request: Request, index: Index, job: Job) -> Record:
     """The last checks before anything is written."""
-    record = Record.of(job, request.selection.datacolumn, request.outcolumn, index.extent)
+    record = Record.of(
+        job, request.ms, request.selection.datacolumn, request.outcolumn, index.extent
+    )
     abandoned = Journal(request.ms).record
     records = [old for old in read_records(ms) if abandoned is None or old.id != abandoned.id]
     guard(record, records, request.ms, job.settings.subtractagain)

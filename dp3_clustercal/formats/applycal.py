@@ -1,0 +1,95 @@
+"""DDECal's `applycal.*` keys, which name the solutions that corrupt the model before a solve."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
+
+from ..errors import SettingsError
+from .values import parse_bool, parse_list
+
+PREFIX = "applycal."
+INHERITED = ("parmdb", "correction", "solset", "direction", "missingantennabehavior")
+# These change nothing in a predict: DP3 never inverts there, and we read solutions as needed.
+WITHOUT_EFFECT = ("invert", "timeslotsperparmupdate")
+KEYS = (*INHERITED, "soltab", "interpolation", "updateweights", *WITHOUT_EFFECT)
+
+
+class Correction(NamedTuple):
+    """One sub-step. They are applied in their order, after the beam."""
+
+    prefix: str  # of its keys, for messages
+    parmdb: str
+    solset: str  # empty for the file's only one
+    tables: tuple[str, ...]  # one, or amplitude and phase of a full Jones matrix
+    direction: str  # empty for each cluster's own
+    need_all_stations: bool
+
+
+def collect(
+    given: Mapping[str, object], as_text: Callable[[object], str], step: str
+) -> tuple[tuple[str, str], ...]:
+    """Those of a step's keys that are applycal's, validated, as `corrections` takes them."""
+    ours = sorted(key for key in given if key.startswith(PREFIX))
+    pairs = tuple((key.removeprefix(PREFIX), as_text(given[key]).strip()) for key in ours)
+    corrections(pairs, step)
+    return pairs
+
+
+def corrections(pairs: Iterable[tuple[str, str]], step: str = "") -> list[Correction]:
+    """`pairs` are the keys without `applycal.`, and their texts. `step` is for messages only."""
+    keys, prefix = dict(pairs), step + PREFIX
+    if not keys:
+        return []
+    names = [f"{name}." for name in _list(keys.pop("steps", ""), f"{prefix}steps")]
+    for key, text in keys.items():
+        owner, dot, last = key.rpartition(".")
+        if last not in KEYS:
+            raise SettingsError(
+                f"{prefix}{key} is not supported. The keys are steps, {', '.join(KEYS)}."
+            )
+        if not names and dot:
+            raise SettingsError(f"{prefix}{key} needs {owner} to be listed in {prefix}steps.")
+        _check_value(last, text, prefix + key)
+    return [_correction(keys, name, prefix) for name in names or [""]]
+
+
+def files(pairs: Iterable[tuple[str, str]]) -> list[str]:
+    return sorted({step.parmdb for step in corrections(pairs)})
+
+
+def _correction(keys: dict[str, str], name: str, prefix: str) -> Correction:
+    own = {key: keys.get(name + key, keys.get(key, "")) for key in INHERITED}
+    prefix += name
+    for key in ("parmdb", "correction"):
+        if not own[key]:
+            raise SettingsError(
+                f"{prefix}{key} is missing. Name an H5parm as parmdb, and as correction one of its "
+                "tables, such as phase000, or fulljones."
+            )
+    tables = [own["correction"]]
+    if tables == ["fulljones"]:
+        tables = _list(keys.get(f"{name}soltab", "[amplitude000,phase000]"), f"{prefix}soltab")
+        if len(tables) != 2:
+            raise SettingsError(f"{prefix}soltab must name two tables: amplitude, then phase.")
+    elif len(_list(keys.get(f"{name}soltab", ""), f"{prefix}soltab")) > 1:
+        raise SettingsError(f"{prefix}soltab names several tables, which needs fulljones.")
+    strict = own["missingantennabehavior"].lower() in ("", "error")
+    return Correction(prefix, own["parmdb"], own["solset"], tuple(tables), own["direction"], strict)
+
+
+def _list(text: str, key: str) -> list[str]:
+    try:
+        return parse_list(text)
+    except ValueError as error:
+        raise SettingsError(f"{key} = {text[:80]!r}: {error}.") from None
+
+
+def _check_value(last: str, text: str, key: str) -> None:
+    try:
+        if last == "interpolation" and text != "nearest":
+            raise ValueError("only nearest is supported")
+        if last == "updateweights" and parse_bool(text):
+            raise ValueError("only false is supported, as a model has no weights")
+        if last == "missingantennabehavior" and text.lower() not in ("error", "unit", "flag"):
+            raise ValueError("expected error, unit or flag")
+    except ValueError as error:
+        raise SettingsError(f"{key} = {text[:80]!r}: {error}.") from None

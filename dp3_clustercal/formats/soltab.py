@@ -1,0 +1,81 @@
+"""One table of anybody's H5parm, looked up as DP3 does: by name, and at the nearest entry."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ..errors import DataError
+from .text import shown
+
+AXES = ("time", "freq", "ant", "dir", "pol")
+
+
+class Soltab:
+    """An axis that the table lacks counts as one of length 1."""
+
+    def __init__(self, path: Path, solset: str, name: str) -> None:
+        self.path, self.label = path, f"table {name} of {path}"
+        with self._open() as file:
+            table = _member(_member(file, solset, "solset", str(path)), name, "table", str(path))
+            self._name, self.kind = table.name, _text(table.attrs["TITLE"]).lower()
+            self._axes = _text(table["val"].attrs["AXES"]).split(",")
+            entries = {axis: table[axis][:] for axis in self._axes}
+            shape = tuple(map(len, entries.values()))
+            if not set(entries) <= set(AXES) or "ant" not in entries:
+                raise DataError(f"{self.label} needs the axis ant, and none but {', '.join(AXES)}.")
+            if not (all(shape) and table["val"].shape == table["weight"].shape == shape):
+                raise DataError(f"{self.label} is empty, or its values do not match its axes.")
+        self.time_s, self.freq_hz = (entries.get(axis, np.zeros(1)) for axis in ("time", "freq"))
+        self.stations = [_text(name) for name in entries["ant"]]
+        self.directions = [_text(name) for name in entries.get("dir", [""])]
+        self.polarisations = len(entries.get("pol", [""]))
+
+    @contextmanager
+    def _open(self) -> Iterator[h5py.File]:
+        if not self.path.is_file():
+            raise DataError(f"Cannot read the H5parm {self.path}: there is no such file.")
+        try:
+            with h5py.File(self.path, "r", locking=False) as file:
+                yield file
+        except (OSError, KeyError) as error:
+            raise DataError(f"{self.path} is not a sound H5parm: {error}.") from None
+
+    def read(self, times: np.ndarray, freqs: np.ndarray) -> np.ndarray:
+        """At these ascending entries, (time, freq, ant, dir, pol); NaN where the weight is 0."""
+        wanted = {"time": times.tolist(), "freq": slice(freqs[0], freqs[-1] + 1)}
+        index = tuple(wanted.get(axis, slice(None)) for axis in self._axes)
+        with self._open() as file:
+            table = file[self._name]
+            values = np.where(table["weight"][index] != 0, table["val"][index], np.nan)
+        order = [*self._axes, *(axis for axis in AXES if axis not in self._axes)]
+        values = values.reshape(values.shape + (1,) * (len(AXES) - values.ndim))
+        return values.transpose([order.index(axis) for axis in AXES])[:, freqs - freqs[0]]
+
+
+def nearest(axis: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The entry of `axis` that is nearest to each value."""
+    order = np.argsort(axis, kind="stable")
+    return order[np.searchsorted((axis[order][1:] + axis[order][:-1]) / 2, values)]
+
+
+def listed(names: Sequence[str]) -> str:
+    return ", ".join(map(shown, names[:6])) + (", ..." if len(names) > 6 else "")
+
+
+def _member(parent: Any, name: str, kind: str, place: str) -> Any:
+    """The group of that name or, without a name, the only one."""
+    names = [key for key, member in parent.items() if isinstance(member, h5py.Group)]
+    if name in names or (not name and len(names) == 1):
+        return parent[name or names[0]]
+    problem = f"has no {kind} {shown(name)}" if name else f"needs the name of a {kind}"
+    raise DataError(f"{place} {problem}. It has: {listed(names) or 'none'}.")
+
+
+def _text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)

@@ -1,0 +1,42 @@
+"""Warnings about beam keys that do what they do in DP3, and probably not what the user wants."""
+
+import logging
+
+import numpy as np
+
+from ..beam.nodes import EARTH_RAD_S
+from ..beam.table import telescope_of
+from ..observation import Observation
+from .request import Task
+
+log = logging.getLogger(__name__)
+
+WITH_ELEMENT = ("full", "default", "element")
+
+
+def advise(task: Task, observation: Observation) -> None:
+    """Also the first to ask for the beam, so an MS without one is refused before it is read."""
+    settings = task.settings
+    if not settings.with_beam:
+        return
+    stations = tuple(observation.station_names[n] for n in observation.used_stations)
+    facts = telescope_of(observation, settings).facts(settings.elementmodel, stations)
+    applied = task.applied_beam or facts.applied.get(task.column, "none").lower()
+    if applied in WITH_ELEMENT and settings.beammode in WITH_ELEMENT:
+        log.warning(
+            "The element beam was already taken out of the data. As in DP3, the model still has "
+            "it, so the gains will hold its inverse. beammode=array_factor matches such data."
+        )
+    if settings.onebeamperpatch and settings.clustering != "patches":
+        log.warning(
+            "onebeamperpatch is not used without clustering=patches, as clusters are too wide for "
+            "one beam. Sources within beamproximitylimit share theirs."
+        )
+    if settings.beam_interval and settings.beammode != "element":
+        lead_rad = EARTH_RAD_S * settings.beam_interval / 2 * np.hypot(*facts.pointing[:2])
+        log.warning(
+            "As in DP3, beam_interval=%g makes the model's beam point %.1f arcmin off. Leave it "
+            "out, unless DP3 predicts with the same value: the true beam costs no more here.",
+            settings.beam_interval,
+            np.degrees(lead_rad) * 60,
+        )

@@ -1,0 +1,108 @@
+"""Asking EveryBeam, in other processes, for the beam of an MS's stations."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+import weakref
+from contextlib import ExitStack, suppress
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import DataError, SettingsError
+from ..observation import BeamFacts, BeamQuery
+from .child import PACKAGE, interpreter
+from .dp3.launcher import USER_SETTINGS, environment
+
+
+class EveryBeam:
+    """An observation.Telescope. Its processes start when needed, and end with it."""
+
+    def __init__(self, ms: Path) -> None:
+        self._ms = ms.absolute()
+        self._servers: dict[tuple[str, int], _Server] = {}
+        self._cleanup = ExitStack()
+        weakref.finalize(self, self._cleanup.close)
+
+    def facts(self, element_model: str, stations: tuple[str, ...]) -> BeamFacts:
+        return self._ask(element_model, "facts", [stations])[0]
+
+    def responses(self, element_model: str, queries: list[BeamQuery]) -> list[np.ndarray]:
+        return self._ask(element_model, "response", queries)
+
+    def close(self) -> None:
+        self._servers.clear()
+        self._cleanup.close()
+
+    def _ask(self, element_model: str, method: str, arguments: list[Any]) -> list[Any]:
+        if not self._servers and find_spec("everybeam") is None:
+            raise SettingsError(
+                "usebeammodel needs EveryBeam. Install it with: pip install 'dp3_clustercal[beam]'"
+            )
+        keys = [(element_model, number) for number in range(len(arguments))]
+        try:
+            for key in keys:
+                if key not in self._servers:
+                    self._servers[key] = _Server(self._ms, element_model, self._cleanup)
+            for key, argument in zip(keys, arguments, strict=True):
+                self._servers[key].send((method, argument))
+            return [self._servers[key].receive() for key in keys]
+        except BaseException:
+            self.close()  # answers that are still under way must not be taken for later ones
+            raise
+
+
+class _Server:
+    def __init__(self, ms: Path, element_model: str, cleanup: ExitStack) -> None:
+        scratch = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="clustercal-")))
+        self._ms, self._log = ms, scratch / "log"
+        paths = [*filter(None, sys.path), str(Path(__file__).parents[2])]
+        start = f"import sys; sys.path[:] = {paths!r}; import {PACKAGE}.beam.server as s; s.serve()"
+        with open(self._log, "wb") as log:
+            self._process = subprocess.Popen(
+                [interpreter(), "-c", start],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                env=_environment(scratch),
+                start_new_session=True,  # after Ctrl-C, the interval at hand still needs it
+            )
+        cleanup.callback(self._stop)
+        self.send((ms, element_model))
+
+    def send(self, message: Any) -> None:
+        assert self._process.stdin is not None
+        with suppress(BrokenPipeError):  # `receive` tells why
+            pickle.dump(message, self._process.stdin)
+            self._process.stdin.flush()
+
+    def receive(self) -> Any:
+        assert self._process.stdout is not None
+        try:
+            failed, value = pickle.load(self._process.stdout)
+        except (EOFError, pickle.UnpicklingError):
+            status, said = self._process.wait(), self._log.read_text(errors="replace").split()
+            raise DataError(
+                f"EveryBeam ended with status {status} on {self._ms}: {' '.join(said)[-300:]}"
+            ) from None
+        if failed:
+            raise value
+        return value
+
+    def _stop(self) -> None:
+        with suppress(BrokenPipeError), self._process:
+            self._process.kill()
+
+
+def _environment(scratch: Path) -> dict[str, str]:
+    """The caller may hold the MS's lock, so the server reads without one."""
+    variables = {**os.environ, **environment(scratch)}
+    theirs = variables.get("CASARCFILES") or ":".join(map(os.path.expanduser, USER_SETTINGS))
+    (scratch / "unlocked").write_text("table.nolocking: true\n")
+    return variables | {"CASARCFILES": f"{scratch / 'unlocked'}:{theirs}"}

@@ -1,0 +1,257 @@
+"""The predict kernel with known Jones matrices: M_pq = sum over sources of A_p C A_q^H.
+
+A_p = G_p E_p exp(-2 pi i uvw_p . s), with the cluster's known gain G and the beam E towards the
+source. Element (r, c) of M is the sum over k of (A_p C)[r, k] conj(A_q[c, k]): two rank updates, or
+only that for k = c where A is diagonal. Lanes are samples, as in kernels.py.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..beam.table import ROW_MULTIPLE, Lookup
+from ..simd.blocks import rank_update, transpose_tiles
+from ..simd.functions import cis
+from ..simd.jit import inline, kernel, routine
+from ..simd.machine import LANES, padded, zeros
+from ..simd.threads import take
+from ..simd.vectors import conj, fma, load, splat, store
+from .grid import Grid, Samples
+from .kernels import Scratch, envelope_of, make_scratch, place, project
+from .terms import ELEMENT_COLUMN, ELEMENT_ROW, Geometry, Sources
+
+SOURCES_AT_ONCE = 24
+ENTRIES = 4  # Scratch has this many sets of amplitudes, factors and sums for each thread
+
+
+class Known(NamedTuple):
+    """The Jones matrices for some samples."""
+
+    beam: Lookup
+    gains: np.ndarray  # tiles (tile, cluster, station * entry), or empty
+    gain_width: int  # entries per station: 1, 2 or 4; 0 without gains
+    first_sample: int  # where these samples start in the model
+
+
+class Room(NamedTuple):
+    """Tiles of samples, with the threads on the first axis."""
+
+    scratch: Scratch  # left and right by entry, row by row; amplitude and sums by element
+    beam: np.ndarray  # (station * entry,)
+    envelope: np.ndarray  # (source,)
+
+
+def make_room(threads: int, grid: Grid) -> Room:
+    return Room(
+        make_scratch(threads, grid, ENTRIES, SOURCES_AT_ONCE),
+        zeros(threads, ENTRIES * padded(grid.station_uvw_m.shape[1]), 2, LANES),
+        zeros(threads, SOURCES_AT_ONCE, 2, LANES),
+    )
+
+
+class Job(NamedTuple):
+    """One cluster on one tile of samples."""
+
+    thread: int
+    cluster: int
+    tile: int
+    elements: int  # that are predicted: 1, 2 or 4
+    full: bool  # A has entries off its diagonal
+    closes: bool  # the phase can be split over the stations
+    stations: int
+
+
+@kernel
+def predict_with_jones(
+    thread: int,
+    ticket: np.ndarray,
+    model: np.ndarray,
+    samples: Samples,
+    grid: Grid,
+    sources: Sources,
+    geometry: Geometry,
+    known: Known,
+    room: Room,
+) -> None:
+    """Fill `model`, tiles of baselines (tile, component, sample), for the given samples."""
+    n_tiles, components, length = model.shape[:3]
+    scratch, stations = room.scratch, grid.station_uvw_m.shape[1]
+    sample_tiles = (len(samples.slot) + LANES - 1) // LANES
+    full = max(known.beam.width, known.gain_width) == 4
+    number = take(ticket)
+    while number < sample_tiles * len(sources.first_extended):
+        # Cluster after cluster, so that its part of the beam's table stays in the cache.
+        cluster, tile = number // sample_tiles, number % sample_tiles
+        closes = place(scratch, thread, samples, tile * LANES, grid, geometry)
+        component = sources.first_component[cluster]
+        elements = sources.first_component[cluster + 1] - component
+        job = Job(thread, cluster, tile, elements, full, closes, stations)
+        _sum_sources(job, samples, grid, sources, geometry, known, room)
+        for element in range(elements):
+            for baselines in range(n_tiles):
+                at = (baselines * components + component + element) * length
+                at += known.first_sample + tile * LANES
+                sums = scratch.sums[thread * ENTRIES + element]
+                transpose_tiles(model, at, sums, scratch.picks, baselines * LANES)
+        number = take(ticket)
+
+
+@routine
+def _sum_sources(
+    job: Job,
+    samples: Samples,
+    grid: Grid,
+    sources: Sources,
+    geometry: Geometry,
+    known: Known,
+    room: Room,
+) -> None:
+    first, stop = sources.first[job.cluster], sources.first[job.cluster + 1]
+    split = sources.first_extended[job.cluster] if job.closes and not geometry.smeared else first
+    at, group = first, -1
+    while at < stop:
+        count = min(SOURCES_AT_ONCE, (split if at < split else stop) - at)
+        for t in range(count):
+            if known.beam.width and sources.group[at + t] != group:
+                group = sources.group[at + t]
+                _interpolate(job, known.beam, group, room.beam[job.thread])
+            _factors(job, samples, sources, at + t, t, geometry, known, room)
+        if at < split or at == first:
+            _update_ranks(job, room.scratch, count if at < split else 0, at > first)
+        if at >= split:
+            _add_by_baseline(job, grid, sources.source[at : at + count], geometry, room)
+        at += count
+
+
+@routine
+def _interpolate(job: Job, beam: Lookup, group: int, out: np.ndarray) -> None:
+    values, uses = beam.values, beam.first_use[beam.tier[group]]
+    for n in range(0, job.stations * beam.width, ROW_MULTIPLE):
+        a = b = c = d = splat(0j)
+        for use in range(uses[job.tile], uses[job.tile + 1]):
+            weight, at = load(beam.weight, (use,)), np.uint64(beam.start[use] + beam.row[group] + n)
+            a = fma(a, weight, values[at])
+            b = fma(b, weight, values[at + np.uint64(1)])
+            c = fma(c, weight, values[at + np.uint64(2)])
+            d = fma(d, weight, values[at + np.uint64(3)])
+        store(out, (n,), a)
+        store(out, (n + 1,), b)
+        store(out, (n + 2,), c)
+        store(out, (n + 3,), d)
+
+
+@inline
+def _matrix(entries: np.ndarray, station: int, width: int) -> tuple:
+    """A station's Jones matrix, row by row."""
+    at, zero = station * width, splat(0j)
+    first, last = load(entries, (at,)), load(entries, (at + width - 1,))
+    if width == 4:
+        return first, load(entries, (at + 1,)), load(entries, (at + 2,)), last
+    return first, zero, zero, last
+
+
+@inline
+def _product(a: tuple, b: tuple) -> tuple:
+    return (
+        fma(a[0] * b[0], a[1], b[2]),
+        fma(a[0] * b[1], a[1], b[3]),
+        fma(a[2] * b[0], a[3], b[2]),
+        fma(a[2] * b[1], a[3], b[3]),
+    )
+
+
+@routine
+def _factors(
+    job: Job,
+    samples: Samples,
+    sources: Sources,
+    at: int,
+    t: int,
+    geometry: Geometry,
+    known: Known,
+    room: Room,
+) -> None:
+    """Put A C into place t of `left`, and A into that of `right`."""
+    scratch, own = room.scratch, job.thread * ENTRIES
+    flux, first = scratch.amplitude[own], sources.first_amplitude[at]
+    width = sources.first_amplitude[at + 1] - first
+    for lane in range(LANES):
+        chan = samples.chan[min(job.tile * LANES + lane, len(samples.chan) - 1)]
+        for entry in range(width):
+            flux[entry, 0, lane] = sources.amplitude_jy[first + entry, chan].real
+            flux[entry, 1, lane] = sources.amplitude_jy[first + entry, chan].imag
+    coherency = _matrix(flux, 0, width)
+
+    towards, sign = geometry.direction[sources.source[at]], -1.0 if job.closes else 0.0
+    backwards = (sign * towards[0], sign * towards[1], sign * towards[2])
+    beam, beam_width = room.beam[job.thread], known.beam.width
+    station_uvw = scratch.station_uvw[job.thread]
+    gains = known.gains[job.tile, job.cluster] if known.gain_width else beam
+    zero = splat(0j)
+    for p in range(job.stations):
+        z = cis(project(station_uvw, p, backwards))
+        if job.elements == 1:
+            if beam_width:
+                z = z * load(beam, (p * beam_width,))
+            if known.gain_width:
+                z = z * load(gains, (p,))
+            store(scratch.right, (own, t, p), z)
+            store(scratch.left, (own, t, p), z * coherency[0])
+            continue
+        a = (z, zero, zero, z)
+        if beam_width:
+            # Unpolarised clusters have the array factor of X on both sides of the diagonal.
+            one = beam_width == 2 and not sources.polarised[job.cluster]
+            e = _matrix(beam, p * (1 + one), beam_width - one)
+            a = (z * e[0], z * e[1], z * e[2], z * e[3])
+        if known.gain_width:
+            a = _product(_matrix(gains, p, known.gain_width), a)
+        left = _product(a, coherency)
+        for entry in range(ENTRIES):
+            store(scratch.right, (own + entry, t, p), a[entry])
+            store(scratch.left, (own + entry, t, p), left[entry])
+
+
+@routine
+def _update_ranks(job: Job, scratch: Scratch, count: int, add: bool) -> None:
+    own = job.thread * ENTRIES
+    for element in range(job.elements):
+        r, c = ELEMENT_ROW[element], ELEMENT_COLUMN[element]
+        for turn in range(1 + job.full):
+            k = c ^ turn
+            left, right = scratch.left[own + 2 * r + k], scratch.right[own + 2 * c + k]
+            sums = scratch.sums[own + element]
+            rank_update(sums, left, right, count, job.stations, add or turn > 0)
+
+
+@routine
+def _add_by_baseline(
+    job: Job, grid: Grid, sources: np.ndarray, geometry: Geometry, room: Room
+) -> None:
+    """Add the sources whose factors are in `room`, each with one envelope for all elements."""
+    scratch, own = room.scratch, job.thread * ENTRIES
+    uvw, exact_uvw = scratch.uvw[job.thread], scratch.exact_uvw[job.thread]
+    envelope, width = room.envelope[job.thread], load(scratch.relative_width, (job.thread, 0))
+    for b in range(len(grid.station1)):
+        p, q = grid.station1[b], grid.station2[b]
+        if p == q:
+            break
+        for t in range(len(sources)):
+            fringe = splat(1 + 0j)
+            if not job.closes:
+                fringe = cis(project(exact_uvw, b, geometry.direction[sources[t]]))
+            store(envelope, (t,), fringe * envelope_of(uvw, b, width, geometry, sources[t]))
+        for element in range(job.elements):
+            r, c = ELEMENT_ROW[element], ELEMENT_COLUMN[element]
+            left, right = own + 2 * r, own + 2 * c
+            total = splat(0j)
+            for t in range(len(sources)):
+                term = load(scratch.left, (left + c, t, p)) * conj(
+                    load(scratch.right, (right + c, t, q))
+                )
+                if job.full:
+                    other = conj(load(scratch.right, (right + 1 - c, t, q)))
+                    term = fma(term, load(scratch.left, (left + 1 - c, t, p)), other)
+                total = fma(total, load(envelope, (t,)), term)
+            index = (own + element, p, q)
+            store(scratch.sums, index, load(scratch.sums, index) + total)
