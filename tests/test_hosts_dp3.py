@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 import pytest
 from casacore.quanta import quantity
-from support.dp3 import run_dp3
+from support.dp3 import applying, assert_dp3_subtracts_the_same, run_dp3
 from support.hosts import (
     assert_same,
     change,
@@ -48,24 +48,6 @@ def succeed(*arguments, cwd=None):
     done = clustercal(*arguments, cwd=cwd)
     assert done.returncode == 0, done.stderr
     return done.stderr
-
-
-def applying(prefix, mode):
-    if mode == "fulljones" or mode.endswith("phase"):
-        return [f"{prefix}.correction={'phase000' if 'phase' in mode else mode}"]
-    tables = [f"{prefix}.a.correction=amplitude000", f"{prefix}.p.correction=phase000"]
-    return [f"{prefix}.correction=phase000", f"{prefix}.steps=[a,p]", *tables]
-
-
-def assert_dp3_subtracts_the_same(ms, result, mode):
-    run_dp3(
-        *(f"msin={ms}", "msout=.", "msout.datacolumn=THEIRS", "steps=[h]", "h.type=h5parmpredict"),
-        *("h.operation=subtract", f"h.sourcedb={result.skymodel}"),
-        *(f"h.applycal.parmdb={result.h5parm}", *applying("h.applycal", mode)),
-        cwd=ms.parent,
-    )
-    good = ~column(ms, "FLAG")
-    assert_same(column(ms, "OURS")[good], column(ms, "THEIRS")[good], scale=column(ms)[good])
 
 
 @pytest.mark.parametrize(

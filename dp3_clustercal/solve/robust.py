@@ -5,7 +5,9 @@ freedom, the likelihood is greatest for least squares with the extra weight
 
     (nu + d) / (nu + m / s).
 
-The scale and nu are those of greatest likelihood too.
+The scale and nu are those of greatest likelihood too. A few gross outliers would drive nu to its
+lowest value, and the uneven weights would then waste a tenth of the good data. So nu is estimated
+once more without them, and that value serves for all other samples.
 """
 
 import math
@@ -36,5 +38,9 @@ def student_weights(misfit: np.ndarray, reals: int) -> np.ndarray:
     fitted = misfit[misfit > 0]
     if not len(fitted):
         return np.ones_like(misfit)
-    nu, scale = map(np.float32, fit_student(fitted, reals))
-    return (nu + reals) / (nu + misfit / scale)
+    gross = np.median(fitted) * (4 + 24 / reals)  # Gaussian noise hardly ever gets there
+    weights = []
+    for samples in (fitted, fitted[fitted < gross]):
+        nu, scale = map(np.float32, fit_student(samples, reals))
+        weights.append((nu + reals) / (nu + misfit / scale))
+    return np.where(misfit < gross, weights[1], np.minimum(*weights))

@@ -8,6 +8,8 @@ from dp3_clustercal.hosts.memory import calibrate_rows
 from dp3_clustercal.simulate import simulate_arrays
 from dp3_clustercal.sky.model import SkyModel
 
+from .reference import predict
+
 FIELD = {
     "stations": 36,
     "slots": 32,
@@ -37,6 +39,21 @@ class Scene:
     def error(self, outcome):
         """The power of (what was subtracted - the true model), over that of the noise."""
         return np.sum(abs(outcome.residual - self.noise) ** 2) / np.sum(abs(self.noise) ** 2)
+
+    def lost_flux(self, outcome, **keys):
+        """The fraction that calibrating as in `outcome` takes from faint points, and from a
+        diffuse patch, which are not in the model."""
+        simulation, rng = self.simulation, np.random.default_rng(0)
+        ra, dec = np.array(simulation.phase_centre_rad)[:, None] + rng.uniform(-0.03, 0.03, (2, 20))
+        flux, size = np.full(20, 0.003 * simulation.noise_jy), np.radians([0.15])
+        points = SkyModel.of(ra, dec, flux)
+        patch = SkyModel.of(ra[:1], dec[:1], 30 * flux[:1], major_rad=size, minor_rad=size)
+        where = (simulation.phase_centre_rad, self.rows.uvw_m, simulation.observation.freq_hz)
+        added = np.array([predict(sky, *where).ravel() for sky in (points, patch)])
+        sizes = {key: getattr(outcome.choice, key) for key in ("nclusters", "solint", "nchan")}
+        with_them = self.calibrate(added.sum(axis=0).reshape(self.noise.shape), **sizes | keys)
+        left = (with_them.residual - outcome.residual).ravel()
+        return 1 - np.linalg.solve((added.conj() @ added.T).real, (added.conj() @ left).real)
 
 
 def independent_gains(seed, **options):
