@@ -62,8 +62,16 @@ class ClusterCal(dp3.Step):
     def get_provided_fields(self) -> Any:
         return dp3.Fields.DATA | dp3.Fields.FLAGS if self._task.settings.subtract else dp3.Fields()
 
+    def _update_info(self, info: Any) -> None:
+        """DP3 6.4 calls this name. An alias would not do, since pybind11 goes by the caller's."""
+        super()._update_info(info)
+        self._set_up(info)
+
     def update_info(self, info: Any) -> None:
         super().update_info(info)
+        self._set_up(info)
+
+    def _set_up(self, info: Any) -> None:
         from ...engine import core  # noqa: F401  # numba loads while the probe is at work
 
         self._facts: Facts = (self._probe or self._start_probe(Path(info.ms_name))).result()
