@@ -25,6 +25,7 @@ $(VENV)/.base: setup.cfg pyproject.toml
 
 $(VENV)/.test: $(VENV)/.base
 	$(BIN)/pip install --quiet --editable '.[test]'
+	-$(BIN)/pip install --quiet --no-deps --upgrade --target $(VENV)/dp3-6.4 dp3==6.4.0
 	touch $@
 
 $(VENV)/.plot: $(VENV)/.base

@@ -135,6 +135,9 @@ class Calibration:
             )
 
     def __str__(self) -> str:
+        return "\n".join(f"{title:<10} {text}" for title, text in self.summary())
+
+    def summary(self) -> list[tuple[str, str]]:
         statistics, clusters = self.statistics, self.clusters
         solved = statistics.sweeps > 0
         before, after = statistics.rms_before, statistics.rms_after
@@ -157,7 +160,7 @@ class Calibration:
         ]
         seconds = ", ".join(f"{stage} {s:.2f}" for stage, s in statistics.seconds.items())
         lines += [("Seconds", seconds), ("H5parm", str(self.h5parm)), ("Model", str(self.skymodel))]
-        return "\n".join(f"{title:<10} {text}" for title, text in lines)
+        return lines
 
 
 @dataclass(frozen=True)

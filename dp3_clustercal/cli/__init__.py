@@ -17,8 +17,11 @@ COMMANDS = {
     "run": "calibrate as a parset says",
     "restore": "add back what the last run subtracted from an MS",
     "cluster": "group the sources of a sky model into clusters",
+    "select": "compare numbers of clusters by every criterion",
+    "report": "write an HTML page about the solutions of a run",
     "simulate": "write an MS, a sky model and the true gains",
     "demo": "simulate a small observation and calibrate it",
+    "doctor": "check the installation, and whether DP3 can host our step",
 }
 
 

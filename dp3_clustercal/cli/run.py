@@ -14,15 +14,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("words", nargs="*", help="a DP3 parset, and keys that override it")
 
 
-def run(arguments: argparse.Namespace) -> None:
-    words = list(arguments.words)
+def read_words(words: list[str], command: str) -> tuple[str | None, dict[str, str]]:
+    """The name of the parset, if one is given, and its keys with those that override them."""
+    words = list(words)
     file = words.pop(0) if words and "=" not in words[0] else None
     if file is None and not words:
-        raise SettingsError("Give a parset, or keys: clustercal run [PARSET] [key=value ...]")
+        raise SettingsError(
+            f"Give a parset, or keys: clustercal {command} [PARSET] [key=value ...]"
+        )
     parset = read_parset(file, words)
     if parset.get("verbosity", "").lower() == "quiet":
         logging.getLogger("dp3_clustercal").setLevel(logging.WARNING)
     request.check_other_keys(parset, DP3_KEYS)
+    return file, parset
+
+
+def run(arguments: argparse.Namespace) -> None:
+    file, parset = read_words(arguments.words, "run")
     reason = request.needs_dp3(parset)
     tasks = [request.read_task(parset, f"{step}.", file) for step in request.our_steps(parset)]
     if reason:

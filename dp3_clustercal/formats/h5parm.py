@@ -126,7 +126,7 @@ class Reader:
     def note(self, name: str, part: slice = slice(None)) -> np.ndarray:
         return self._set[NOTE + name][part]
 
-    def gains(self, entries: slice = slice(None)) -> np.ndarray:
+    def gains(self, entries: slice | tuple[slice, slice] = slice(None)) -> np.ndarray:
         """Jones matrices, (time, freq, station, cluster, 2, 2); NaN where the weight is 0."""
         values: Any = 1 + 0j
         for title, table in self._tables.items():

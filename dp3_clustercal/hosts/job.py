@@ -55,6 +55,12 @@ def with_choice(settings: Settings, choice: Any) -> Settings:
     return Choice.from_json(json.dumps(choice)).apply(settings)
 
 
+def require_sample(sample: Interval | None) -> Interval:
+    if sample is None:
+        raise DataError("Nothing can be solved: all the selected data are flagged or zero.")
+    return sample
+
+
 class Job(ExitStack):
     def __init__(self, task: Task, observation: Observation, sky: SkyModel) -> None:
         super().__init__()
@@ -90,8 +96,7 @@ class Job(ExitStack):
     def choose(self, sample: Interval | None) -> None:
         from ..selection.search import choose
 
-        if sample is None:
-            raise DataError("Nothing can be solved: all the selected data are flagged or zero.")
+        sample = require_sample(sample)
         with self.timed("choose"):
             task = self.task
             choice = choose(task.settings, self.observation, self.sky, sample, task.threads)

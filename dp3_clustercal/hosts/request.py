@@ -197,11 +197,11 @@ def make_task(
     inputs = [Path(name) for name in (settings.sourcedb, settings.clusterfile, parset_file) if name]
     inputs += map(Path, applycal.files(settings.applycal))
     h5parm = Path(settings.h5parm or ms / "instrument.h5").absolute()
-    _check_output(h5parm, f"{prefix}h5parm", inputs)
+    check_output(h5parm, f"{prefix}h5parm", inputs)
     skymodel = Path(settings.skymodelout or h5parm.with_suffix(".clusters.skymodel")).absolute()
     if not settings.skymodelout and _is_among(skymodel, inputs):
         skymodel = h5parm.with_suffix(".reclustered.skymodel")
-    _check_output(skymodel, f"{prefix}skymodelout", [*inputs, h5parm])
+    check_output(skymodel, f"{prefix}skymodelout", [*inputs, h5parm])
     if ".h5" not in h5parm.name:
         log.warning("DP3 reads an H5parm only if its name contains .h5, unlike %s.", h5parm.name)
     threads = value_of(host, "numthreads", _whole, 0) or allowed_threads()
@@ -243,7 +243,7 @@ def _is_among(path: Path, others: list[Path]) -> bool:
     )
 
 
-def _check_output(path: Path, key: str, inputs: list[Path]) -> None:
+def check_output(path: Path, key: str, inputs: list[Path]) -> None:
     in_a_table = path.name.startswith("table.") and path.with_name("table.dat").exists()
     if _is_among(path, inputs) or in_a_table:
         problem = "would replace another file of this job"

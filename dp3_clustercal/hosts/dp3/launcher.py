@@ -15,6 +15,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from ... import extras
 from ...errors import ClusterCalError, Interrupted, SettingsError
 from ...formats.values import parse_bool, parse_int
 from ...resources import allowed_threads
@@ -29,11 +30,8 @@ USER_SETTINGS = ("~/.casarc", "~/.casa/rc", "~/.aipsrc")
 
 
 def launch(parset: dict[str, str], reason: str) -> None:
-    if find_spec("dp3") is None:
-        raise SettingsError(
-            f"This parset needs DP3, because {reason}. "
-            "Install it with: pip install 'dp3_clustercal[dp3]'"
-        )
+    if not extras.installed("dp3"):
+        raise SettingsError(f"This parset needs DP3, because {reason}. {extras.remedy('dp3')}")
     log.info("DP3 runs this parset, because %s.", reason)
     ms = Path(input_names(parset)[0]).absolute()
     with tempfile.TemporaryDirectory() as scratch:
@@ -51,7 +49,7 @@ def environment(scratch: Path) -> dict[str, str]:
     if "EVERYBEAM_DATADIR" not in os.environ and beams.is_dir():
         variables["EVERYBEAM_DATADIR"] = str(beams)
     casacore = find_spec("casacore")
-    if casacore and not any(map(_has_measures, SYSTEM_MEASURES)):
+    if casacore and not any(map(has_measures, SYSTEM_MEASURES)):
         tables = Path(next(iter(casacore.submodule_search_locations or ())), "data")
         (scratch / "casarc").write_text(f"measures.directory: {tables}\n")
         theirs = os.environ.get("CASARCFILES") or ":".join(map(os.path.expanduser, USER_SETTINGS))
@@ -60,7 +58,7 @@ def environment(scratch: Path) -> dict[str, str]:
     return variables
 
 
-def _has_measures(folder: str) -> bool:
+def has_measures(folder: str) -> bool:
     """Distributions package these tables one by one, so some may be missing."""
     needed = ("Observatories", "TAI_UTC", "IERSeop97")
     return all(Path(folder, "geodetic", name).is_dir() for name in needed)

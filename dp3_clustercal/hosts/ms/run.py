@@ -13,6 +13,7 @@ from pathlib import Path
 
 from ...errors import DataError, Interrupted
 from ...formats import applycal
+from ...observation import Interval
 from ...results import Calibration
 from ...sky.model import SkyModel
 from ..exclusion import deferred_signals, has_journal
@@ -40,7 +41,7 @@ def run(request: Request) -> Calibration:
 
 def _solve_and_write(request: Request, sky: SkyModel) -> Calibration:
     with updating(request.ms) as (ms, journal):
-        index, rows = _open_rows(ms, request)
+        index, rows = open_rows(ms, request)
         columns.check_output(ms, request.outcolumn)
         identity = _identity(request, index, sky)
         earlier = _run_to_resume(ms, journal, identity)
@@ -79,7 +80,7 @@ def _solve_only(request: Request, sky: SkyModel) -> Calibration:
     if has_journal(request.ms):
         log.warning("%s has an unfinished run, so it may be partly subtracted.", request.ms)
     with open_ms(request.ms) as ms:
-        index, rows = _open_rows(ms, request)
+        index, rows = open_rows(ms, request)
         with Job(request.task, index.observation, sky) as job:
             _choose(job, request, index, rows)
             job.prepare()
@@ -94,7 +95,7 @@ def _solve_only(request: Request, sky: SkyModel) -> Calibration:
     return calibration
 
 
-def _open_rows(ms: Table, request: Request) -> tuple[Index, Rows]:
+def open_rows(ms: Table, request: Request) -> tuple[Index, Rows]:
     keys = request.selection
     index = select(ms, keys)
     columns.check_input(ms, keys.datacolumn, index)
@@ -102,16 +103,20 @@ def _open_rows(ms: Table, request: Request) -> tuple[Index, Rows]:
 
 
 def _choose(job: Job, request: Request, index: Index, rows: Rows) -> None:
-    if not job.must_choose:
-        return
+    if job.must_choose:
+        job.choose(read_sample(job, request, index, rows))
+
+
+def read_sample(job: Job, request: Request, index: Index, rows: Rows) -> Interval | None:
+    """The stretch that `auto` is chosen on, unless there are no data."""
     (sampler, slots), column, block = job.sampler(), request.selection.datacolumn, None
     for span in index.spans(slots):
         block = rows.read(span, column)
         if sampler.offer(span, block.interval):
             break
     if block is None or (best := sampler.best) is None:
-        return job.choose(None)
-    job.choose((block if block.span is best else rows.read(best, column)).interval)
+        return None
+    return (block if block.span is best else rows.read(best, column)).interval
 
 
 def _stream(
