@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,7 +20,7 @@ from .scope import TRACK_S, WSRT, Scope
 Range = tuple[float, float]
 
 SLOTS = 24
-TRACK = WSRT | {"slots": SLOTS, "slot_s": TRACK_S / SLOTS}
+TRACK: dict[str, Any] = WSRT | {"slots": SLOTS, "slot_s": TRACK_S / SLOTS}
 PAIR_NOISE_JY2, FIELD_NOISE_JY2, CLUSTERING_JY2 = 10.0, 15.0, 150.0
 
 
@@ -79,7 +80,7 @@ def _field(scope: Scope, bound_axes: Axes, sinr_axes: Axes) -> dict:
     bound_axes.set(yscale="log", ylabel="modified CRLB")
     band(sinr_axes, counts, whole, "all its sources")
     band(sinr_axes, counts, extremes, "brightest and faintest")
-    sinr_axes.set(ylim=0, ylabel="mean SINR of a cluster")
+    sinr_axes.set(ylim=(0, 1.3 * whole.max()), ylabel="mean SINR of a cluster")
     sinr_axes.legend()
     for axes in (bound_axes, sinr_axes):
         axes.set(title=f"{scope.sources} sources", xlabel=CLUSTERS)

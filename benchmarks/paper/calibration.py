@@ -28,7 +28,7 @@ class Experiment:
     """
 
     def __init__(self, scope: Scope, method: str, **options: Any) -> None:
-        options = WSRT | {"kind": "fulljones", "sources": scope.sources} | options
+        options = {**WSRT, "kind": "fulljones", "sources": scope.sources, **options}
         solint, interval_s = scope.slots_per_interval, TRACK_S / INTERVALS
         coarse = simulate_arrays(**options, slots=INTERVALS, slot_s=interval_s)
         self._gains = coarse.true_gains()[:, 0]
