@@ -63,7 +63,9 @@ def curves_figure(curves: Mapping[str, Any], chosen: int) -> Figure:
         axes.locator_params(axis="x", integer=True)
         drawing.logarithmic(axes, "x", counts)
         if criterion == "aic" and (values > 0).any():  # one cluster is often far worse than all
-            axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(values[values > 0].min())))
+            linear = 10 ** np.ceil(np.log10(values[values > 0].min()))
+            axes.set_yscale("symlog", linthresh=linear)
+            axes.set_ylim(-0.1 * linear, 1.5 * max(linear, np.nanmax(values)))
             axes.yaxis.set_major_formatter("{x:g}")
         elif criterion != "aic":
             drawing.logarithmic(axes, "y", values)
