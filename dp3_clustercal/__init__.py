@@ -16,6 +16,7 @@ _HOMES = {
     "restore": "api",
     "Calibration": "results",
     "ClusterCal": "hosts.dp3.step",
+    "DDECal": "hosts.dp3.step",
 }
 
 __all__ = ["Calibration", "ClusterCalError", "calibrate", "restore"]

@@ -18,7 +18,7 @@ PathLike = str | os.PathLike[str]
 
 def calibrate(
     msin: PathLike,
-    sourcedb: PathLike,
+    sourcedb: PathLike = "",
     h5parm: PathLike | None = None,
     datacolumn: str = "DATA",
     outcolumn: str | None = None,
@@ -31,7 +31,7 @@ def calibrate(
     """Solve for the gains towards clusters of the sky model, and subtract the corrupted model.
 
     msin         the MeasurementSet
-    sourcedb     the sky model
+    sourcedb     the sky model; it can be left out with `modeldatacolumns`
     h5parm       the solutions to write; by default `instrument.h5` inside the MS
     datacolumn   the column to read
     outcolumn    the column for the residual, made if missing. By default `datacolumn` itself.

@@ -41,6 +41,15 @@ class Telescope(Protocol):
         """Works on all queries at once. Each gets (freq, direction, station, 2, 2) complex64."""
 
 
+class GivenModel(NamedTuple):
+    """A direction whose model comes as visibilities, and not from the sky model."""
+
+    name: str  # of its column, or in DP3's buffers
+    label: str  # for the H5parm
+    centre_rad: tuple[float, float]
+    fingerprint: str  # differs between models
+
+
 @dataclass(frozen=True)
 class Observation:
     """What is known about one spectral window before any visibility is read."""
@@ -56,6 +65,7 @@ class Observation:
     rows_per_slot: int  # at most
     first_time_s: float = 0.0  # TIME of the run's first slot
     telescope: Telescope | None = None
+    models: tuple[GivenModel, ...] = ()  # they are the last directions
 
     @classmethod
     def bare(
@@ -80,7 +90,7 @@ class Interval:
     """The rows of one solution interval, of one field and one spectral window.
 
     Rows may come in any order, be missing, be autocorrelations or be stored as q-p. All arrays
-    are C-contiguous. The engine changes `data` and `flags` in place, and nothing else.
+    are C-contiguous. The engine changes `data`, `flags` and `kept`, and nothing else.
     """
 
     phase_centre_rad: tuple[float, float]  # RA, Dec, J2000
@@ -92,12 +102,15 @@ class Interval:
     flags: np.ndarray  # (row, chan, corr) bool, FLAG_ROW included
     weights: np.ndarray  # (row, chan, corr) float32
     start_s: float | None = None  # TIME of the interval's first slot, should that be missing
+    models: np.ndarray | None = None  # (model, row, chan, corr) complex64, for Observation.models
+    kept: np.ndarray | None = None  # (cluster, row, chan, corr) zeros, which get the fitted models
 
     def part(self, rows: np.ndarray, chans: slice) -> Interval:
         """A copy of the rows with these numbers, and of these channels."""
         per_row = {n: getattr(self, n)[rows] for n in ("time_s", "antenna1", "antenna2", "uvw_m")}
         per_sample = {n: getattr(self, n)[rows, chans] for n in ("data", "flags", "weights")}
-        return replace(self, **per_row, **per_sample)
+        models = None if self.models is None else np.ascontiguousarray(self.models[:, rows, chans])
+        return replace(self, **per_row, **per_sample, models=models, kept=None)
 
 
 def channel_blocks(n_channels: int, nchan: int) -> np.ndarray:

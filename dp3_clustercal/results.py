@@ -102,7 +102,7 @@ class Calibration:
     solutions: Solutions
     statistics: Statistics
     h5parm: Path
-    skymodel: Path  # the model with the clusters as its patches
+    skymodel: Path | None  # the model with the clusters as its patches, if there are sources
     solint: int
     nchan: int
     keys: dict[str, str] = field(repr=False)  # as given
@@ -130,7 +130,7 @@ class Calibration:
                     info["seconds"],
                 ),
                 path,
-                Path(info["skymodel"]),
+                Path(info["skymodel"]) if info["skymodel"] else None,
                 *(info[name] for name in ("solint", "nchan", "keys", "choice")),
             )
 
@@ -159,8 +159,8 @@ class Calibration:
             ("Note", f"{n} {COUNTS.get(kind, kind)}") for kind, n in statistics.counts.items()
         ]
         seconds = ", ".join(f"{stage} {s:.2f}" for stage, s in statistics.seconds.items())
-        lines += [("Seconds", seconds), ("H5parm", str(self.h5parm)), ("Model", str(self.skymodel))]
-        return lines
+        lines += [("Seconds", seconds), ("H5parm", str(self.h5parm))]
+        return lines + [("Model", str(self.skymodel))] * (self.skymodel is not None)
 
 
 @dataclass(frozen=True)

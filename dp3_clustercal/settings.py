@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+from . import ddecal
 from .errors import SettingsError
 from .formats import applycal
 from .formats.values import parse_bool, parse_float, parse_int, parse_list
@@ -132,6 +133,13 @@ class Settings:
     uvlambdamax: float = _key(0.0, _amount, "Do not fit longer ones (wavelengths); 0 is no limit.")
     uvmmin: float = _key(0.0, _amount, "Do not fit baselines shorter than this (metres).")
     uvmmax: float = _key(0.0, _amount, "Do not fit longer ones (metres); 0 is no limit.")
+    initialsolutions_h5parm: str = _key("", str, "An H5parm with the gains to start from.")
+    initialsolutions_soltab: tuple[str, ...] = _key(
+        ("amplitude000", "phase000"), _list_of(str), "The tables of that file to multiply."
+    )
+    initialsolutions_missingantennabehavior: str = _key(
+        "error", _one_of("error", "unit", "flag"), "Unless `error`, stations it lacks start afresh."
+    )
     minvisratio: float = _key(
         0.0, _amount, "Leave a cell unsolved if less than this fraction of it can be fitted."
     )
@@ -201,7 +209,22 @@ class Settings:
     applycal: tuple[tuple[str, str], ...] = _key(
         (), _only_with_a_dot, "`applycal.parmdb` and so on: gains that corrupt the model first."
     )
+    modeldatacolumns: tuple[str, ...] = _key(
+        (), _list_of(str), "Columns that each hold one direction's model. They follow the clusters."
+    )
+    usemodelcolumn: bool = _key(
+        False, parse_bool, "Short for `modeldatacolumns` with `msin.modelcolumn` or `MODEL_DATA`."
+    )
+    reusemodel: tuple[str, ...] = _key(
+        (), _list_of(str), "Models that an earlier step of ours kept, as in `[solve1.*]`. DP3 only."
+    )
     # Output
+    keepmodel: bool = _key(
+        False, parse_bool, "Pass each direction's corrupted model on to later steps. DP3 only."
+    )
+    onlypredict: bool = _key(
+        False, parse_bool, "Solve nothing, and replace the data by the model. DP3 only."
+    )
     subtract: bool = _key(True, parse_bool, "Subtract the corrupted clusters from the data.")
     subtractagain: bool = _key(
         False, parse_bool, "Subtract although the MS records that this model is already gone."
@@ -223,7 +246,7 @@ class Settings:
 
 
 TIES = ("smoothnessconstraint", "antennaconstraint", "coreconstraint", "solutions_per_direction")
-KEYS = {key.name: key for key in fields(Settings)}
+KEYS = {key.name.replace("initialsolutions_", "initialsolutions."): key for key in fields(Settings)}
 
 
 def unknown_key(name: str, known: Iterable[str], prefix: str = "") -> SettingsError:
@@ -251,13 +274,13 @@ def read_settings(given: Mapping[str, object], prefix: str = "") -> Settings:
     """Validate keys, given as parset text or Python values. `prefix` is for messages only."""
     values: dict[str, Any] = {"applycal": applycal.collect(given, as_text, prefix)}
     for name, value in given.items():
-        if name.startswith(applycal.PREFIX):
+        text = as_text(value).strip()
+        if name.startswith(applycal.PREFIX) or ddecal.is_theirs(name, text, prefix):
             continue
         if name not in KEYS:
-            raise unknown_key(name, KEYS, prefix)
-        text = as_text(value).strip()
+            raise unknown_key(name, [*KEYS, *ddecal.TUNING], prefix)
         try:
-            values[name] = KEYS[name].metadata["parse"](text)
+            values[KEYS[name].name] = KEYS[name].metadata["parse"](text)
         except ValueError as error:
             raise SettingsError(f"{prefix}{name} = {text[:80]!r}: {error}.") from None
     settings = Settings(**values)
@@ -268,6 +291,16 @@ def read_settings(given: Mapping[str, object], prefix: str = "") -> Settings:
                 f"{prefix}clustering = {settings.clustering}. Remove one of the two."
             )
         settings = replace(settings, clustering=values.get("clustering", "patches"))
+    if not settings.sourcedb and (settings.modeldatacolumns or settings.reusemodel):
+        settings = replace(settings, clustering="patches", usebeammodel=False, applycal=())
+    if settings.onlypredict:  # nothing is solved, so these only set the size of the work
+        sizes = {"nclusters": settings.nclusters or 1, "solint": 8, "nchan": 0, "prior": "none"}
+        settings = replace(settings, subtract=False, solutions_per_direction=(), **sizes)  # type: ignore[arg-type]
+    if settings.initialsolutions_h5parm and not settings.initialsolutions_soltab:
+        raise SettingsError(f"{prefix}initialsolutions.soltab names no table.")
+    for key in ("solutions_per_direction", "smoothness_dd_factors"):
+        if getattr(settings, key) and "nclusters" in settings.automatic:
+            raise SettingsError(f"{prefix}{key} lists directions, so nclusters cannot be auto.")
     for unit in ("uvlambda", "uvm"):
         if 0 < getattr(settings, f"{unit}max") <= getattr(settings, f"{unit}min"):
             raise SettingsError(f"{prefix}{unit}max must be above {prefix}{unit}min.")

@@ -8,6 +8,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..observation import Interval
+from ..predict.given import copy_models
 from ..predict.grid import Grid, Samples
 from ..predict.predictor import Predictor
 from ..simd.threads import Workers
@@ -24,7 +26,7 @@ from .plan import Route
 class Batch:
     """Some cells of one interval, which are worked on together."""
 
-    phase_centre_rad: tuple[float, float]
+    interval: Interval
     grid: Grid
     rows: Rows
     samples: Samples
@@ -34,7 +36,7 @@ class Batch:
     @classmethod
     def of(
         cls,
-        phase_centre_rad: tuple[float, float],
+        interval: Interval,
         grid: Grid,
         rows: Rows,
         chan_edges: np.ndarray,
@@ -48,9 +50,7 @@ class Batch:
             np.concatenate([np.tile(chans, len(slots)) for chans in blocks]),
         )
         sizes = np.outer(np.diff(chan_edges), np.diff(slot_edges))
-        return cls(
-            phase_centre_rad, grid, rows, samples, np.append(0, np.cumsum(sizes)), chan_edges
-        )
+        return cls(interval, grid, rows, samples, np.append(0, np.cumsum(sizes)), chan_edges)
 
 
 class Stopwatch(dict[str, float]):
@@ -103,18 +103,35 @@ class Bench:
         return Sage(cells, piece, self.layout, ties, self._workers)
 
     def subtract(self, batch: Batch, ties: Ties, gains: np.ndarray, how: Subtraction) -> None:
-        """Subtract with gains (cell, station, cluster, 2, 2), from the last piece backwards."""
+        """Subtract with gains (cell, station, cluster, 2, 2)."""
+        self._apply(batch, ties, gains, [(batch.rows, how)])
+
+    def keep(self, batch: Batch, ties: Ties, gains: np.ndarray, out: np.ndarray) -> None:
+        """Add each cluster's corrupted model to its part of `out`, (cluster, row, chan, corr)."""
+        how = Subtraction.of(gains, batch.grid, sign=-1, write=True)
+        ranges = pairwise(self.layout.first_column.tolist())
+        targets = [
+            (batch.rows._replace(data=own), how._replace(columns=columns))
+            for own, columns in zip(out, ranges, strict=True)
+        ]
+        self._apply(batch, ties, gains, targets)
+
+    def _apply(
+        self, batch: Batch, ties: Ties, gains: np.ndarray, targets: list[tuple[Rows, Subtraction]]
+    ) -> None:
+        """From the last piece backwards, since that one is still there."""
         cells = self._cells_for(batch)
         with self.clock("subtract"):
             Sage(cells, self._piece, self.layout, ties, self._workers).load(gains, to_subtract=True)
         for start in reversed(range(0, len(batch.samples.slot), self._room)):
             piece, samples = self._predicted(batch, start)
             with self.clock("subtract"):
-                self._workers.run(
-                    subtract_piece,
-                    self._work(samples, 0),
-                    *(cells, piece, self.layout, batch.rows, batch.grid, samples, how),
-                )
+                for rows, how in targets:
+                    self._workers.run(
+                        subtract_piece,
+                        self._work(samples, 0),
+                        *(cells, piece, self.layout, rows, batch.grid, samples, how),
+                    )
 
     def release(self) -> None:
         """Let go of the last interval's arrays."""
@@ -130,7 +147,16 @@ class Bench:
         samples = batch.samples.between(start, start + self._room)
         if self._held is None or self._held[0] is not batch or self._held[1] != start:
             with self.clock("predict"):
-                self._predictor.fill(self._piece.model, batch.phase_centre_rad, batch.grid, samples)
+                model, interval = self._piece.model, batch.interval
+                self._predictor.fill(model, interval.phase_centre_rad, batch.grid, samples)
+                if interval.models is not None:
+                    components = self._predictor.components[-len(interval.models) :]
+                    self._workers.run(
+                        copy_models,
+                        self._work(samples, 50),
+                        *(model, interval.models, components, self.layout.correlation),
+                        *(batch.grid, samples),
+                    )
             self._held = (batch, start)
         cell_start = np.clip(batch.cell_start - start, 0, len(samples.slot))
         return self._piece._replace(cell_start=cell_start), samples

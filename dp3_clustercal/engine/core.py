@@ -15,7 +15,7 @@ from ..simd.threads import Workers
 from ..sky.model import Clusters
 from ..solve import screen
 from ..solve.gauge import fix_gauge
-from ..solve.layout import Layout, make_layout, solvable_mode
+from ..solve.layout import Layout, correlation_table, make_layout, solvable_mode
 from ..solve.subtract import FLAGGED_UNSOLVED, KEPT_UNSOLVED, Subtraction
 from .bench import Batch, Bench, Stopwatch
 from .horizon import below_horizon
@@ -53,6 +53,11 @@ class Engine:
         self.plan = Plan(task, *(choose_route(self._layout(same), task) for same in (True, False)))
         self.plan.route(equal_weights=True)
         self._benches: dict[bool, Bench] = {}
+        self._initial = None
+        if settings.initialsolutions_h5parm:
+            from .initial import InitialGains
+
+            self._initial = InitialGains(settings, observation, clusters, self.blocks, self.mode)
 
     def __enter__(self) -> "Engine":
         return self
@@ -66,6 +71,8 @@ class Engine:
 
     def process(self, interval: Interval, previous: IntervalResult | None = None) -> IntervalResult:
         """Solve the interval and, with `subtract`, leave its residual in interval.data."""
+        if self.settings.onlypredict:
+            return self._predict(interval)
         clock, write = Stopwatch(), self.settings.subtract
         with clock("screen"):
             grid = make_grid(self.observation, interval, self._workers)
@@ -81,7 +88,7 @@ class Engine:
         hidden = below_horizon(
             self.clusters, self.observation, interval.phase_centre_rad, grid.time_s
         )
-        warm = self._warm_start(previous)
+        warm, polarised = self._warm_start(interval, previous), self._polarised_in(interval)
         neighbour = None if previous is None else previous.gains[self.parts - 1, self._used]
 
         for cells, batch in self._batches(interval, grid, screening.rows, bench, len(result.gains)):
@@ -89,8 +96,10 @@ class Engine:
                 bench, batch, hidden, None if warm is None else warm[cells]
             )
             with clock("solve"):
-                gains = fix_gauge(solution.gains, bench.layout, self._polarised, neighbour)
+                gains = fix_gauge(solution.gains, bench.layout, polarised, neighbour)
                 neighbour = gains[-1]
+            if interval.kept is not None:
+                bench.keep(batch, self._solver.ties, gains, interval.kept)
             how = Subtraction.of(gains, grid, write=write, flag_unsolved=write)
             bench.subtract(batch, self._solver.ties, self._subtracted(gains), how)
             result.gains[cells, self._used] = gains
@@ -119,10 +128,28 @@ class Engine:
             how = Subtraction.of(own, grid, sign, write=True)
             bench.subtract(batch, self._solver.ties, self._subtracted(own), how)
 
-    def _warm_start(self, previous: IntervalResult | None) -> np.ndarray | None:
+    def _predict(self, interval: Interval) -> IntervalResult:
+        """The plain model goes to interval.kept where there is one, else in place of the data."""
+        result = self._empty_result()
+        result.gains[:] = np.eye(2)
+        if interval.kept is None:
+            interval.data.fill(0)
+            self.subtract(interval, result.gains, sign=-1)
+            return result
+        grid = make_grid(self.observation, interval, self._workers)
+        bench, rows = self._bench(True, Stopwatch()), screen.unscreened(interval)
+        for cells, batch in self._batches(interval, grid, rows, bench, len(result.gains)):
+            bench.keep(batch, self._solver.ties, result.gains[cells, self._used], interval.kept)
+        return result
+
+    def _warm_start(self, interval: Interval, previous: IntervalResult | None) -> np.ndarray | None:
         """Each block's last gains, for all its parts; NaN where they are not to be used."""
         if previous is None or not self.settings.propagatesolutions:
-            return None
+            if self._initial is None or not len(interval.time_s):
+                return None
+            slots = (np.arange(self.parts) + 0.5) * self.slots / self.parts - 0.5
+            start_s = interval.start_s or interval.time_s.min()
+            return self._initial.at(start_s + slots * self.observation.slot_s)
         last = slice(self.parts - 1, None, self.parts)
         gains = previous.gains[last, self._used]
         if self.settings.propagateconvergedonly:
@@ -132,6 +159,19 @@ class Engine:
     @property
     def _polarised(self) -> np.ndarray:
         return self._predictor.components[:, 0] != self._predictor.components[:, 1]
+
+    def _polarised_in(self, interval: Interval) -> np.ndarray:
+        """Whether a given model is polarised shows only in its visibilities."""
+        polarised = self._polarised
+        if interval.models is not None and len(self.observation.correlations) > 1:
+            some = np.nan_to_num(interval.models[:, :: 1 + len(interval.data) // 1000])
+            xx, yy, *cross = correlation_table(self.observation.correlations)[0]
+            odd = abs(some[..., xx] - some[..., yy]) + sum(
+                abs(some[..., c]) for c in cross if c >= 0
+            )
+            total = abs(some[..., xx]).sum(axis=(1, 2))
+            polarised[-len(some) :] = odd.sum(axis=(1, 2)) > 1e-5 * total
+        return polarised
 
     def _subtracted(self, gains: np.ndarray) -> np.ndarray:
         return gains * self.clusters.subtract[:, None, None]
@@ -149,7 +189,7 @@ class Engine:
         slot_edges, step = np.r_[0, inner, len(slot)], bench.route.blocks
         for first in range(0, len(self.blocks) - 1, step):
             edges = self.blocks[first : first + step + 1]
-            batch = Batch.of(interval.phase_centre_rad, grid, rows, edges, slot_edges)
+            batch = Batch.of(interval, grid, rows, edges, slot_edges)
             yield slice(first * parts, (first + step) * parts), batch
         bench.release()
 
@@ -191,6 +231,8 @@ class Engine:
         channels, stations = len(observation.freq_hz), len(observation.station_names)
         samples = slots * observation.rows_per_slot * channels
         visibilities = samples * len(observation.correlations) * 13 * INTERVALS_HELD + 9 * samples
+        models = len(observation.models) + self.settings.keepmodel * len(self.clusters)
+        visibilities += samples * len(observation.correlations) * 8 * INTERVALS_HELD * models
         rows = slots * (observation.rows_per_slot * 250 + stations**2 * 12)
         solutions = 8 * blocks * self.parts * stations * len(self.clusters) * 64
         solutions += self._solver.smoother.size_bytes if self._solver.smoother else 0

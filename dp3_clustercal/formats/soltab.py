@@ -46,6 +46,14 @@ class Soltab:
         except (OSError, KeyError) as error:
             raise DataError(f"{self.path} is not a sound H5parm: {error}.") from None
 
+    def positions(self) -> np.ndarray:
+        """RA and Dec of each entry of the axis dir, (dir, 2)."""
+        if len(self.directions) == 1:
+            return np.zeros((1, 2))
+        with self._open() as file:
+            known = {_text(row["name"]): row["dir"] for row in file[self._name].parent["source"][:]}
+            return np.array([known[name] for name in self.directions], float)
+
     def read(self, times: np.ndarray, freqs: np.ndarray) -> np.ndarray:
         """At these ascending entries, (time, freq, ant, dir, pol); NaN where the weight is 0."""
         wanted = {"time": times.tolist(), "freq": slice(freqs[0], freqs[-1] + 1)}

@@ -22,14 +22,14 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
+from .. import __version__, ddecal
 from ..beam.flux import clustering_weights
 from ..engine.result import IntervalResult
 from ..errors import DataError
 from ..observation import LINEAR, Interval, Observation
 from ..results import Calibration
 from ..settings import Settings
-from ..sky.clusters import make_clusters
+from ..sky.directions import make_directions
 from ..sky.files import read_sky, write_sky
 from ..sky.model import SkyModel
 from .beam_advice import advise
@@ -43,6 +43,8 @@ log = logging.getLogger(__name__)
 
 
 def read_model(settings: Settings) -> SkyModel:
+    if not settings.sourcedb:
+        return SkyModel.of(*np.zeros((3, 0)))
     return read_sky(settings.sourcedb, settings.clusterfile)
 
 
@@ -72,6 +74,8 @@ class Job(ExitStack):
         self._bar: Any = None
         _warn_where_dp3_differs(observation)
         advise(task, observation)
+        if unused := [key for key in task.keys if key in ddecal.TUNING + ddecal.OTHER_MODES]:
+            log.info("Not used, as they only tune DDECal's own solver: %s.", ", ".join(unused))
 
     @property
     def settings(self) -> Settings:
@@ -110,7 +114,7 @@ class Job(ExitStack):
             settings, observation = self.settings, self.observation
             freq_hz = float(observation.freq_hz.mean())
             weight = clustering_weights(self.sky, observation, settings)
-            self.clusters = make_clusters(self.sky, settings, freq_hz, weight)
+            self.clusters = make_directions(self.sky, settings, freq_hz, weight, observation.models)
             self.engine = Engine(observation, self.clusters, settings, self.task.threads)
         self.enter_context(self.engine)
         self._solver = ThreadPoolExecutor(1, "clustercal-solve")
@@ -123,8 +127,10 @@ class Job(ExitStack):
         if spool is None:
             spool = Spool(self.enter_context(tempfile.TemporaryFile(dir=task.h5parm.parent)))  # noqa: SIM115
         self.spool = spool
-        task.h5parm.resolve().unlink(missing_ok=True)  # nobody may take an older one for ours
-        write_sky(task.skymodel, self.clusters.sky)
+        if not task.settings.onlypredict:
+            task.h5parm.resolve().unlink(missing_ok=True)  # nobody may take an older one for ours
+            if len(self.sky):
+                write_sky(task.skymodel, self.clusters.sky)
         for entry in spool:
             self.totals.add(entry)
             self._carry(entry.result)
@@ -173,7 +179,7 @@ class Job(ExitStack):
             "mode": self.engine.mode,
             "solint": settings.solint,
             "nchan": settings.nchan,
-            "skymodel": str(self.task.skymodel),
+            "skymodel": str(self.task.skymodel) if len(self.sky) else "",
             "counts": self.totals.counts,
             "seconds": self._seconds | self.totals.seconds,
         }

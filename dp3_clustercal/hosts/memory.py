@@ -10,7 +10,7 @@ from ..observation import Interval, Observation
 from ..selection.choice import Choice
 from ..selection.search import choose, sample_slots
 from ..settings import read_settings
-from ..sky.clusters import make_clusters
+from ..sky.directions import make_directions
 from ..sky.model import Clusters, SkyModel
 
 
@@ -39,7 +39,7 @@ def calibrate_rows(
         sample = stretch(0, sample_slots(settings, observation))[1]
         choice = choose(settings, observation, sky, sample, threads)
         settings = choice.apply(settings)
-    clusters = make_clusters(sky, settings, observation.freq_hz.mean())
+    clusters = make_directions(sky, settings, observation.freq_hz.mean(), None, observation.models)
     residual = np.empty_like(rows.data)
     results: list[IntervalResult] = []
     with Engine(observation, clusters, settings, threads) as engine:

@@ -22,6 +22,7 @@ import numpy as np
 from .. import __version__
 from ..errors import DataError
 from ..formats import applycal
+from ..observation import GivenModel
 from .outputs import whole_file
 
 if TYPE_CHECKING:
@@ -101,7 +102,9 @@ class Record:
     @classmethod
     def of(cls, job: Job, ms: Path, source: str, column: str, extent: Extent) -> Record:
         subtracted = job.clusters.subtract & job.settings.subtract
-        model = model_hash(job.clusters, subtracted) if subtracted.any() else ""
+        model = (
+            model_hash(job.clusters, subtracted, job.observation.models) if subtracted.any() else ""
+        )
         names = list(job.clusters.names)
         record = cls(
             source, column, extent, model, job.task.keys, job.choice, names, subtracted.tolist()
@@ -120,7 +123,9 @@ class Record:
         return replace(cls(**values), extent=Extent(**values["extent"]))
 
     def finished(self, job: Job, ms: Path, h5parm: Path) -> Record:
-        files = {"H5parm": h5parm, "clustered model": job.task.skymodel}
+        files = {"H5parm": h5parm} | (
+            {"clustered model": job.task.skymodel} if len(job.sky) else {}
+        )
         return replace(
             self,
             state=FINISHED,
@@ -148,11 +153,14 @@ class Record:
         )
 
 
-def model_hash(clusters: Clusters, subtracted: np.ndarray) -> str:
+def model_hash(
+    clusters: Clusters, subtracted: np.ndarray, models: Sequence[GivenModel] = ()
+) -> str:
     """The same for the same sources, whatever their names, order, file format or clusters."""
     sky = clusters.sky.take(np.flatnonzero(subtracted[clusters.label]))
+    given = "".join(sorted(model.fingerprint for model in models))
     rows = np.column_stack([sky.unit_vectors.round(7) + 0.0, sky.stokes_jy]).astype("<f4")
-    return hashlib.sha256(rows[np.lexsort(rows.T)].tobytes()).hexdigest()
+    return hashlib.sha256(rows[np.lexsort(rows.T)].tobytes() + given.encode()).hexdigest()
 
 
 def file_hash(path: Path) -> str:

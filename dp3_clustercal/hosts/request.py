@@ -11,6 +11,7 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any, TypeVar
 
+from .. import ddecal
 from ..errors import SettingsError
 from ..formats import applycal
 from ..formats.values import parse_bool, parse_int, parse_list
@@ -21,7 +22,8 @@ log = logging.getLogger(__name__)
 Value = TypeVar("Value")
 
 STEP_KEYS = ("type", "python.module", "python.class")
-STEP_CLASSES = ("ClusterCal",)
+STEP_CLASSES = ("ClusterCal", "DDECal")
+KEYS_FOR_DP3 = ("onlypredict", "keepmodel", "reusemodel")  # only a DP3 step can honour them
 OUR_SELECTIONS = ("msin.field", "msin.scan")  # DP3 has no such keys
 
 
@@ -61,6 +63,7 @@ SELECTION_KEYS = {f"msin.{key.name}": key for key in fields(Selection)}
 HOST_KEYS = (
     *SELECTION_KEYS,
     *("msin", "msin.name", "msout", "msout.name", "msout.datacolumn", "steps", "numthreads"),
+    "msin.modelcolumn",
     *("showprogress", "showtimings", "showcounts", "checkparset", "verbosity"),
     *("time_logging", "memory_logging"),
 )
@@ -143,6 +146,10 @@ def needs_dp3(parset: Mapping[str, str]) -> str:
         return "it reads several MeasurementSets"
     if not updates_input(parset):
         return "it writes a new MeasurementSet"
+    for key in KEYS_FOR_DP3:
+        text = parset.get(f"{our_steps(parset)[0]}.{key}")
+        if text and getattr(read_settings({key: text}, f"{our_steps(parset)[0]}."), key):
+            return f"it has the key {key}"
     for key in parset:
         if key.startswith(("msin.", "msout.")) and key not in HOST_KEYS:
             return f"it has the key {key}"
@@ -177,6 +184,8 @@ def check_other_keys(parset: Mapping[str, str], dp3_keys: tuple[str, ...]) -> No
 def read_task(parset: Mapping[str, str], prefix: str, parset_file: str | None = None) -> Task:
     """The task of the step whose keys start with `prefix`."""
     keys = {key[len(prefix) :]: text for key, text in parset.items() if key.startswith(prefix)}
+    if keys.get("python.class") == "DDECal":
+        keys = ddecal.DEFAULTS | keys
     return make_task(
         {key: text for key, text in keys.items() if key not in STEP_KEYS},
         parset,
@@ -189,13 +198,19 @@ def make_task(
     keys: dict[str, str], host: Mapping[str, str], prefix: str = "", parset_file: str | None = None
 ) -> Task:
     settings = read_settings(keys, prefix)
-    if not settings.sourcedb:
+    if settings.usemodelcolumn and not settings.modeldatacolumns:
+        keys = keys | {"modeldatacolumns": f"[{host.get('msin.modelcolumn', 'MODEL_DATA')}]"}
+        settings = read_settings(keys, prefix)
+    if not (settings.sourcedb or settings.modeldatacolumns or settings.reusemodel):
         raise SettingsError(f"{prefix}sourcedb is missing. Name the sky model.")
     ms = Path(input_names(host)[0])
     if not ms.is_dir() and not any(letter in str(ms) for letter in "*?["):
         raise SettingsError(f"msin: the MeasurementSet {ms} does not exist.")
     inputs = [Path(name) for name in (settings.sourcedb, settings.clusterfile, parset_file) if name]
     inputs += map(Path, applycal.files(settings.applycal))
+    inputs += [Path(settings.initialsolutions_h5parm)] if settings.initialsolutions_h5parm else []
+    if (output := host.get("msout.datacolumn")) in settings.modeldatacolumns:
+        raise SettingsError(f"msout.datacolumn = {output} would overwrite a model column.")
     h5parm = Path(settings.h5parm or ms / "instrument.h5").absolute()
     check_output(h5parm, f"{prefix}h5parm", inputs)
     skymodel = Path(settings.skymodelout or h5parm.with_suffix(".clusters.skymodel")).absolute()
@@ -228,6 +243,9 @@ def make_request(host: Mapping[str, str], task: Task) -> Request:
         for name, key in SELECTION_KEYS.items()
     }
     selection = Selection(**values)
+    for key in KEYS_FOR_DP3:
+        if getattr(task.settings, key):
+            raise SettingsError(f"{key} works in a DP3 parset only. Use `clustercal run`.")
     for one, other in (("starttime", "starttimeslot"), ("endtime", "ntimes")):
         if getattr(selection, one) and getattr(selection, other):
             raise SettingsError(f"Give msin.{one} or msin.{other}, not both.")

@@ -70,7 +70,7 @@ def predict_components(
     scratch: Scratch,
 ) -> None:
     """Fill `model`, tiles of baselines (tile, component, sample), for the given samples."""
-    n_tiles, components, room = model.shape[:3]
+    (n_tiles, depth, room), components = model.shape[:3], len(terms.first_extended)
     jobs = (len(samples.slot) + LANES - 1) // LANES * components
     placed, closes = -1, True
     job = take(ticket)
@@ -95,7 +95,7 @@ def predict_components(
                 _add_by_baseline(scratch, thread, grid, sources, geometry, closes)
             term += count
         for tile in range(n_tiles):
-            at = (tile * components + component) * room + start
+            at = (tile * depth + component) * room + start
             transpose_tiles(model, at, sums, scratch.picks, tile * LANES)
         job = take(ticket)
 

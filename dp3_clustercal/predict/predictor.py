@@ -1,5 +1,7 @@
 """Predicting the clusters of one observation, piece after piece."""
 
+from typing import Protocol
+
 import numpy as np
 
 from ..observation import Observation
@@ -12,27 +14,42 @@ from .kernels import Scratch, make_scratch, predict_components
 from .terms import SOURCE_BYTES, Geometry, components_of, make_geometry, make_terms
 
 
+class Sky(Protocol):
+    components: np.ndarray
+    size_bytes: float
+
+    def fill(self, model: np.ndarray, geometry: Geometry, grid: Grid, samples: Samples) -> None: ...
+
+
 class Predictor:
     def __init__(
         self, observation: Observation, clusters: Clusters, settings: Settings, workers: Workers
     ) -> None:
         self._observation, self._clusters, self._settings = observation, clusters, settings
         self._geometry: dict[tuple[float, float], Geometry] = {}
-        if settings.with_beam or settings.applycal:
+        self._sky: Sky | None = None
+        own = clusters.first(len(clusters) - len(observation.models))
+        if len(own) and (settings.with_beam or settings.applycal):
             from .corrupted import CorruptedSky
 
-            self._sky: BareSky | CorruptedSky = CorruptedSky(
-                observation, clusters, settings, workers
-            )
-        else:
-            self._sky = BareSky(observation, clusters, workers)
-        self.components = self._sky.components
-        self.size_bytes = self._sky.size_bytes
+            self._sky = CorruptedSky(observation, own, settings, workers)
+        elif len(own):
+            self._sky = BareSky(observation, own, workers)
+        self.size_bytes = self._sky.size_bytes if self._sky else 0
+
+        predicted = self._sky.components if self._sky else np.zeros((0, 4), np.int64)
+        width = max(2, len(observation.correlations))
+        given = np.full((len(observation.models), 4), -1)
+        given[:, :width] = np.arange(len(given) * width).reshape(-1, width)
+        given[:, :width] += predicted.max(initial=-1) + 1
+        self.components = np.concatenate([predicted, given])
 
     def fill(
         self, model: np.ndarray, phase_centre_rad: tuple[float, float], grid: Grid, samples: Samples
     ) -> None:
-        """Write the components into `model`, tiles of baselines (tile, component, sample)."""
+        """Write the sky's components into `model`, tiles of baselines (tile, component, sample)."""
+        if self._sky is None:
+            return
         centre = (phase_centre_rad[0], phase_centre_rad[1])
         if centre not in self._geometry:
             smearing = self._settings.correcttimesmearing, self._settings.correctfreqsmearing

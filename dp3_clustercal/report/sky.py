@@ -33,7 +33,7 @@ def section(calibration: Calibration) -> list[Html]:
         "centres, with their rank in flux. "
     )
     if model is None:
-        caption += f"Their sources are not drawn: {calibration.skymodel} is gone or has changed."
+        caption += "Their sources are not drawn: there is no clustered model, or it has changed."
     else:
         caption += "Dots are sources, in the colour of their cluster."
     headings = ("Rank", "Cluster", "Sources", "Flux (Jy)", "RA (deg)", "Dec (deg)", "Subtracted")
@@ -56,6 +56,8 @@ def section(calibration: Calibration) -> list[Html]:
 
 def find_model(calibration: Calibration) -> Clusters | None:
     """The clustered model, beside the H5parm or where the run put it, if it has our clusters."""
+    if calibration.skymodel is None:
+        return None
     beside = calibration.h5parm.with_name(calibration.skymodel.name)
     for path in dict.fromkeys((beside, calibration.skymodel)):
         try:

@@ -96,7 +96,7 @@ class Climb:
     def _scaled(self, size: Size, key: str, factor: float) -> Size:
         value = max(1, round(getattr(size, key) * factor))
         if key == "nclusters":
-            value = len(self.trials.clusters(min(value, MOST_CLUSTERS)))
+            value = self.trials.possible(min(value, MOST_CLUSTERS))
         elif key == "solint":
             value = min(value, self.trials.whole.slots)
         else:
@@ -139,7 +139,7 @@ class Climb:
 
     def _unknowns_per_cell(self, size: Size) -> int:
         stations = len(self.trials.observation.used_stations)
-        return stations * size.nclusters * self.trials.reals_per_gain
+        return stations * len(self.trials.clusters(size.nclusters)) * self.trials.reals_per_gain
 
     def _absorbed(self, size: Size) -> float:
         """The fraction of the noise power that a fit takes up: its unknowns over its data."""

@@ -73,6 +73,7 @@ def _sinr(trials: Trials, sizes: list[Size], fits: list[Fit]) -> tuple[list[floa
     powers, diameters = [], []
     for size in sizes:
         clusters = trials.clusters(size.nclusters)
+        clusters = clusters.first(len(clusters) - len(trials.observation.models))
         model = coherencies(clusters, sample.phase_centre_rad, *baselines, mid_band)
         powers.append(scale * (abs(model) ** 2).sum(axis=(2, 3, 4)))
         diameters.append(diameters_rad(clusters.sky.unit_vectors, clusters.label))

@@ -32,6 +32,7 @@ NAMES = {
 def sample_slots(settings: Settings, observation: Observation) -> int:
     """How many successive slots `choose` wants. It picks no solint much longer than that."""
     per_slot = observation.rows_per_slot * len(observation.freq_hz) * len(observation.correlations)
+    per_slot *= 1 + len(observation.models)
     most = min(SAMPLE_VISIBILITIES, settings.memory * 1e9 / 100 or math.inf) / per_slot
     slots = 2 ** int(math.log2(min(max(most, FEWEST_SLOTS), MOST_SLOTS)))
     if settings.solint is not None:
@@ -108,7 +109,7 @@ def _first_guess(settings: Settings, trials: Trials) -> Size:
     nchan = max(1, whole.channels >> round(octaves)) if settings.nchan is None else settings.nchan
     solint = FIRST_SOLINT if settings.solint is None else settings.solint
     return Size(
-        len(trials.clusters(settings.nclusters or FIRST_CLUSTERS)),
+        trials.possible(settings.nclusters or FIRST_CLUSTERS),
         min(solint or whole.slots, whole.slots),
         min(nchan or whole.channels, whole.channels),
     )
@@ -118,7 +119,7 @@ def _curves(climb: Climb, size: Size, criteria: Sequence[str]) -> Curves:
     """In steps of the root of two, up to four times the number in `size`."""
     trials, most = climb.trials, min(max(4 * size.nclusters, 16), MOST_CLUSTERS)
     steps = np.geomspace(1, most, 1 + round(2 * math.log2(most)))
-    counts = sorted({len(trials.clusters(round(count))) for count in steps})
+    counts = sorted({trials.possible(round(count)) for count in steps})
     sizes = [size._replace(nclusters=count) for count in counts]
     sizes = sizes[:1] + list(filter(climb.feasible, sizes[1:]))
     region = climb.region(size)
@@ -133,7 +134,7 @@ def _finer(size: Size, keys: list[str], trials: Trials) -> Size:
     if "solint" in keys:
         size = size._replace(solint=max(1, size.solint // 2))
     if "nclusters" in keys and size.nclusters < FEW_CLUSTERS:
-        size = size._replace(nclusters=len(trials.clusters(min(2 * size.nclusters, FEW_CLUSTERS))))
+        size = size._replace(nclusters=trials.possible(min(2 * size.nclusters, FEW_CLUSTERS)))
     return size
 
 

@@ -15,7 +15,7 @@ from ..observation import Interval, Observation
 from ..predict.grid import make_grid
 from ..settings import Settings
 from ..simd.threads import Workers
-from ..sky.clusters import make_clusters
+from ..sky.directions import make_directions
 from ..sky.model import Clusters, SkyModel, unit_vectors
 from ..solve.layout import solvable_mode
 from ..solve.screen import FITTED, LARGEST_WEIGHT, screen
@@ -67,7 +67,12 @@ class Trials:
     ) -> None:
         self.observation, self.sample, self.real_settings = observation, sample, settings
         self.settings = replace(
-            settings, subtract=True, propagatesolutions=True, prior="none", flagunconverged=False
+            settings,
+            subtract=True,
+            propagatesolutions=True,
+            prior="none",
+            flagunconverged=False,
+            keepmodel=False,
         )
         self._sky, self._threads = sky, threads
         self._weight = clustering_weights(sky, observation, settings)
@@ -87,9 +92,15 @@ class Trials:
             with _quiet():
                 settings = replace(self.settings, nclusters=count)
                 freq_hz = self.observation.freq_hz.mean()
-                clusters = make_clusters(self._sky, settings, freq_hz, self._weight)
+                clusters = make_directions(
+                    self._sky, settings, freq_hz, self._weight, self.observation.models
+                )
             self._clusters[count] = replace(clusters, subtract=np.ones(len(clusters), bool))
         return self._clusters[count]
+
+    def possible(self, count: int) -> int:
+        """`count`, or as many clusters as there can be. Fixed directions come on top of these."""
+        return len(self.clusters(count)) - len(self.clusters(1)) + 1
 
     @property
     def reals_per_gain(self) -> int:

@@ -120,6 +120,13 @@ class Clusters:
     def __len__(self) -> int:
         return len(self.patches)
 
+    def first(self, count: int) -> Clusters:
+        """Without the directions from `count` on, which must have no sources."""
+        keep = slice(count)
+        return Clusters(
+            self.sky, self.label, self.patches[keep], self.centre_rad[keep], self.subtract[keep]
+        )
+
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(f"[{','.join(group)}]" for group in self.patches)

@@ -1,5 +1,6 @@
 """Subtracting the corrupted model, sum over clusters of J_p C J_q^H, from the rows."""
 
+import sys
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ class Subtraction(NamedTuple):
     sign: float  # 1 subtracts, -1 adds back
     write: bool  # else only the tally is made
     flag_unsolved: bool
+    columns: tuple[int, int]  # the first of the layout's columns to subtract, and the last + 1
     misfit: np.ndarray  # (row, chan) gets each fitted sample's sum of w |residual|^2; or empty
     tally: np.ndarray  # (baseline, 5), added to. Powers are over the fitted parallel hands.
 
@@ -41,6 +43,7 @@ class Subtraction(NamedTuple):
             float(sign),
             write,
             flag_unsolved,
+            (0, sys.maxsize),
             np.zeros((0, 0), np.float32) if misfit is None else misfit,
             np.zeros((len(grid.station1), 5)),
         )
@@ -65,7 +68,7 @@ def subtract_piece(
             last = piece.cell_start[cell + 1]
             for start in range(piece.cell_start[cell], last, SAMPLES_AT_ONCE):
                 stop = min(start + SAMPLES_AT_ONCE, last)
-                _fit(cells, cell, piece, tile, layout, start, stop)
+                _fit(cells, cell, piece, tile, layout, how, start, stop)
                 _scatter(
                     piece.data[tile], cell, tile, layout, rows, grid, samples, how, start, stop
                 )
@@ -74,12 +77,19 @@ def subtract_piece(
 
 @routine
 def _fit(
-    cells: Cells, cell: int, piece: Piece, tile: int, layout: Layout, start: int, stop: int
+    cells: Cells,
+    cell: int,
+    piece: Piece,
+    tile: int,
+    layout: Layout,
+    how: Subtraction,
+    start: int,
+    stop: int,
 ) -> None:
     for plane in range(layout.planes):
         for s in range(start, stop):
             store(piece.data, (tile, plane, s), splat(0j))
-    for k in range(layout.component.shape[1]):
+    for k in range(how.columns[0], min(how.columns[1], layout.component.shape[1])):
         for plane in range(layout.planes):
             m = layout.component[layout.set_of[plane], k]
             if m >= 0:

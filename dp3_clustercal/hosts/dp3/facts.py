@@ -9,8 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import SettingsError
+from ...formats.values import parse_list
+from ...observation import GivenModel
 from ..records import Record
-from ..request import OUR_SELECTIONS, Task, step_names, updates_input
+from ..request import OUR_SELECTIONS, Task, step_names, updates_input, value_of
 
 OUTPUT_TYPES = ("out", "output", "msout")
 HARMLESS_TYPES = ("counter", "count")  # they change neither data nor flags
@@ -22,6 +24,7 @@ class Facts:
     band: int
     scans_s: np.ndarray  # (scan, 2) TIME of its first and last slot
     records: list[Record]
+    models: tuple[GivenModel, ...]
 
 
 def step_types(parset: Mapping[str, str]) -> dict[str, str]:
@@ -52,6 +55,10 @@ def restore_obstacle(parset: Mapping[str, str], step: str) -> str:
     return f"other DP3 steps ({', '.join(others)}) ran with it" if others else ""
 
 
+def extra_columns(parset: Mapping[str, str]) -> list[str]:
+    return value_of(parset, "msin.extradatacolumns", parse_list, [])
+
+
 def check_neighbours(parset: Mapping[str, str], prefix: str, task: Task) -> None:
     """DP3's steps open their files at the start, when ours are still those of an older run."""
     for key in OUR_SELECTIONS:
@@ -59,6 +66,9 @@ def check_neighbours(parset: Mapping[str, str], prefix: str, task: Task) -> None
             raise SettingsError(
                 f"DP3 has no key {key}. It works with `clustercal run`, our step alone and msout=."
             )
+    if missing := set(task.settings.modeldatacolumns) - set(extra_columns(parset)):
+        line = f"msin.extradatacolumns=[{','.join([*extra_columns(parset), *sorted(missing)])}]"
+        raise SettingsError(f"{prefix}modeldatacolumns needs this line in the parset: {line}")
     ours = {os.path.realpath(path) for path in (task.h5parm, task.skymodel)}
     others = tuple(f"{step}." for step in step_names(parset) if f"{step}." != prefix)
     for key, text in parset.items():

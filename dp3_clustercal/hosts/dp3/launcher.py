@@ -12,6 +12,7 @@ import sys
 import tempfile
 from collections.abc import Iterator, Mapping
 from importlib.util import find_spec
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,8 @@ from ...formats.values import parse_bool, parse_int
 from ...resources import allowed_threads
 from ..child import Call
 from ..exclusion import deferred_signals
-from ..request import input_names, value_of
+from ..request import input_names, our_steps, read_task, value_of
+from .facts import extra_columns
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +36,10 @@ def launch(parset: dict[str, str], reason: str) -> None:
         raise SettingsError(f"This parset needs DP3, because {reason}. {extras.remedy('dp3')}")
     log.info("DP3 runs this parset, because %s.", reason)
     ms = Path(input_names(parset)[0]).absolute()
+    models = [read_task(parset, f"{s}.").settings.modeldatacolumns for s in our_steps(parset)]
+    if any(models):
+        columns = dict.fromkeys(chain(extra_columns(parset), *models))
+        parset = parset | {"msin.extradatacolumns": f"[{','.join(columns)}]"}
     with tempfile.TemporaryDirectory() as scratch:
         call = Call("hosts.dp3.launcher:drive", parset, environment=environment(Path(scratch)))
         try:

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ...observation import Interval, Observation
+from ...errors import SettingsError
+from ...observation import GivenModel, Interval, Observation
 from ..telescope import EveryBeam
 from ..timeline import Span, cut
 from .facts import Facts
@@ -44,8 +45,8 @@ class Slot:
     segment: int
     number: int  # from the start of the segment
 
-    def view(self, name: str) -> np.ndarray:
-        return np.asarray(getattr(self.buffer, f"get_{name}")())
+    def view(self, name: str, *model: str) -> np.ndarray:
+        return np.asarray(getattr(self.buffer, f"get_{name}")(*model))
 
     @property
     def invented(self) -> bool:
@@ -60,7 +61,9 @@ class Slot:
 class Stack:
     """One set of arrays, which serves every interval in turn."""
 
-    def __init__(self, info: Any) -> None:
+    def __init__(self, info: Any, models: Sequence[GivenModel]) -> None:
+        self.keeps: list[str] = []  # the buffers' names for the models that are passed on
+        self._models, self._kept = models, np.zeros(0, np.complex64)
         self._centre_rad, self._slot_s = tuple(info.phase_center), info.time_interval
         self._pairs = np.array([info.first_antenna_indices, info.second_antenna_indices], np.int32)
         self._arrays: dict[str, np.ndarray] = {}
@@ -80,7 +83,7 @@ class Stack:
         )
         (span,) = cut(time_s, number, segment, length, self._slot_s)
         antenna1, antenna2 = np.tile(self._pairs, len(slots))
-        return span, Interval(
+        interval = Interval(
             self._centre_rad,
             np.repeat(time_s, self._pairs.shape[1]),
             antenna1,
@@ -91,6 +94,27 @@ class Stack:
             arrays["weights"],
             span.start_s,
         )
+        if self._models:
+            given = [[slot.view("data", m.name) for slot in slots] for m in self._models]
+            if given[0][0].shape != slots[0].view("data").shape:
+                raise SettingsError(
+                    "An earlier step changed the data's shape, but not the model's."
+                )
+            interval.models = np.array(given).reshape(len(given), *interval.data.shape)
+        if self.keeps:
+            interval.kept = self._kept = np.zeros((len(self.keeps), *interval.data.shape), "c8")
+        return span, interval
+
+    def hand_on_models(self, slots: Sequence[Slot], solved: Sequence[Slot]) -> None:
+        """Put the kept models into the buffers of `slots`, of which `solved` were filled in."""
+        rows = self._pairs.shape[1]
+        for cluster, name in enumerate(self.keeps):
+            for slot in slots:
+                if name not in (given.name for given in self._models):
+                    slot.buffer.add_data(name)
+                slot.view("data", name)[...] = 0
+            for number, slot in enumerate(solved):
+                slot.view("data", name)[...] = self._kept[cluster, number * rows :][:rows]
 
     def give_back(self, slots: Sequence[Slot]) -> None:
         """Copy the residual and the flags into the slots that were filled in last."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from concurrent.futures import Future
+from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,11 @@ import numpy as np
 from ...formats.values import parse_int, unquote
 from ..child import PACKAGE, Call
 from ..job import Job, read_model
+from ..records import model_hash
 from ..request import input_names, read_task, value_of
 from ..spool import Entry
 from ..timeline import TIME_TOLERANCE_S
+from . import reuse
 from .facts import Facts, check_neighbours, restore_obstacle, step_types, updated_column
 from .safeguard import Safeguard
 from .slots import Slot, Stack, observation_of
@@ -54,13 +57,28 @@ class ClusterCal(dp3.Step):
         band = value_of(self._parset, "msin.band", parse_int, -1)
         expanded = "bdaexpander" in step_types(self._parset).values()
         weights = self._parset.get("msin.weightcolumn", "")
-        return Call("hosts.ms.probe:probe", ms, band, weights, self._column, expanded)
+        return Call(
+            "hosts.ms.probe:probe",
+            ms,
+            band,
+            weights,
+            self._column,
+            expanded,
+            self._task.settings.modeldatacolumns,
+        )
 
     def get_required_fields(self) -> Any:
         return dp3.Fields.DATA | dp3.Fields.FLAGS | dp3.Fields.WEIGHTS | dp3.Fields.UVW
 
     def get_provided_fields(self) -> Any:
-        return dp3.Fields.DATA | dp3.Fields.FLAGS if self._task.settings.subtract else dp3.Fields()
+        if self._task.settings.subtract:
+            return dp3.Fields.DATA | dp3.Fields.FLAGS
+        return dp3.Fields.DATA if self._changes_data else dp3.Fields()
+
+    @property
+    def _changes_data(self) -> bool:
+        settings = self._task.settings
+        return settings.subtract or (settings.onlypredict and not settings.keepmodel)
 
     def _update_info(self, info: Any) -> None:
         """DP3 6.4 calls this name. An alias would not do, since pybind11 goes by the caller's."""
@@ -75,8 +93,12 @@ class ClusterCal(dp3.Step):
         from ...engine import core  # noqa: F401  # numba loads while the probe is at work
 
         self._facts: Facts = (self._probe or self._start_probe(Path(info.ms_name))).result()
-        self._info, self._stack = info, Stack(info)
-        self._job = Job(self._task, observation_of(info, self._facts), self._sky)
+        reuse.forget(self._prefix)
+        models = tuple(m._replace(centre_rad=tuple(info.phase_center)) for m in self._facts.models)
+        models += reuse.reused(self._parset, self._prefix, self._task.settings.reusemodel)
+        self._info, self._stack = info, Stack(info, models)
+        observation = replace(observation_of(info, self._facts), models=models)
+        self._job = Job(self._task, observation, self._sky)
         if self._job.must_choose:
             self._sampler, self._length = self._job.sampler()
         else:
@@ -87,9 +109,13 @@ class ClusterCal(dp3.Step):
         if self._safeguard:
             self._safeguard.admit(self._job, self._info, self._facts)
         self._length = self._job.slots
+        if self._task.settings.keepmodel and not self._task.settings.automatic:
+            clusters, given = self._job.clusters, self._job.observation.models
+            hashed = model_hash(clusters, np.ones(len(clusters), bool), given)
+            self._stack.keeps = reuse.announce(self._prefix, clusters, given, hashed)
 
     def show(self) -> None:
-        print(f"ClusterCal {self._prefix}")
+        print(f"{type(self).__name__} {self._prefix}")
         for key, text in self._task.keys.items():
             print(f"  {key + ':':<22} {text}")
 
@@ -111,6 +137,8 @@ class ClusterCal(dp3.Step):
             self._solve_whole_intervals()
             self._solve(self._held)
             self._solve([])
+            if job.settings.onlypredict:
+                return
             if job.totals.spans:
                 path = self._task.h5parm
                 path = path.with_suffix(f".partial{path.suffix}") if self.cut_short else path
@@ -161,20 +189,27 @@ class ClusterCal(dp3.Step):
         if self._solving:
             (done, solved, future), self._solving = self._solving, None
             job.keep(future)
-            if job.task.settings.subtract:
+            if self._changes_data:
                 self._stack.give_back(solved)
+            self._stack.hand_on_models(done, solved)
             if self._safeguard:
                 self._safeguard.before_writing(solved[-1].time_s)
         if real := [slot for slot in slots if not slot.invented]:
             if not job.totals.spans:
                 job.begin()
             self._solving = slots, real, job.submit(*self._stack.fill(real, self._length))
+        else:
+            self._stack.hand_on_models(slots, [])
         self._pass_on(done if real else done + slots)
 
     def _pass_on(self, slots: list[Slot]) -> None:
         following = dp3.pydp3.Step.get_next_step(self)  # without the wrapper's slow checks
         for slot in slots:
             following.process(slot.buffer)
+
+
+class DDECal(ClusterCal):
+    """The same step with DDECal's defaults, which `read_task` fills in by this name."""
 
 
 def _keys_of(parset: Any, prefix: str) -> dict[str, str]:

@@ -8,24 +8,33 @@ from ..dp3.facts import Facts
 from . import columns, metadata
 from .history import read_records
 from .index import scan, segments, select_band
+from .models import describe
 from .tables import open_ms
 
 
-def probe(path: Path, band: int, weights: str, outcolumn: str | None, expanded: bool) -> Facts:
+def probe(
+    path: Path,
+    band: int,
+    weights: str,
+    outcolumn: str | None,
+    expanded: bool,
+    models: tuple[str, ...],
+) -> Facts:
     """`outcolumn` is the one that DP3 will update, if any. `expanded`: a step undoes BDA first."""
     with open_ms(path) as ms:
         if weights not in ("", "WEIGHT_SPECTRUM"):  # DP3 would use WEIGHT, and say nothing
             columns.check_column(ms, weights, "msin.weightcolumn", ("float",))
         if outcolumn:
             columns.check_output(ms, outcolumn)
-        metadata.phase_centre(ms, 0)  # refuses one that moves; DP3 allows one field only
+        centre_rad = metadata.phase_centre(ms, 0)  # refuses one that moves; DP3 allows one field
+        given = describe(ms, models, centre_rad)
         records = read_records(ms)
         if expanded:
-            return Facts(metadata.band(ms, 0)[2], 0, np.zeros((0, 2)), records)
+            return Facts(metadata.band(ms, 0)[2], 0, np.zeros((0, 2)), records, given)
         runs, _ = scan(ms)
         runs = select_band(ms, runs, band)
         band = int(runs["DATA_DESC_ID"][0])
         time_s, segment = segments(runs)
         first = np.flatnonzero(np.diff(segment, prepend=-1))
         scans_s = np.column_stack([time_s[first], time_s[np.roll(first, -1) - 1]])
-        return Facts(metadata.band(ms, band)[2], band, scans_s, records)
+        return Facts(metadata.band(ms, band)[2], band, scans_s, records, given)

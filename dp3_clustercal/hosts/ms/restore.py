@@ -16,18 +16,18 @@ from ...formats import h5parm
 from ...resources import allowed_threads
 from ...results import Restoration
 from ...settings import read_settings
-from ...sky.clusters import clusters_from_names
-from ...sky.files import read_sky
+from ...sky.directions import directions_from_names
 from ..exclusion import deferred_signals
-from ..job import with_choice
+from ..job import read_model, with_choice
 from ..outputs import read_interval
-from ..records import FINISHED, INHERITED, Record
+from ..records import FINISHED, INHERITED, Record, model_hash
 from ..spool import Spool
 from ..timeline import Span
 from . import headers
 from .history import read_records
 from .index import Index, reselect
 from .journal import RESTORE, RUN, Journal
+from .models import with_models
 from .rows import Rows
 from .tables import Table
 from .update import commit, complete_torn, drop_record, updating
@@ -41,11 +41,14 @@ def restore(path: Path, column: str | None = None, threads: int = 0) -> Restorat
         if journal.record and (record.column not in ms.colnames() or _was_restored(ms, journal)):
             journal.remove()
             return Restoration(path, record.column, 0, 0)
-        index = reselect(ms, record.extent)
+        columns = read_settings(record.keys).modeldatacolumns
+        index = with_models(ms, reselect(ms, record.extent), columns)
         rows = Rows(ms, index)
         source: Source
         if record.state == FINISHED:
-            model = record.find("clustered model", path)
+            model = (
+                record.find("clustered model", path) if "clustered model" in record.files else path
+            )
             file = stack.enter_context(h5parm.read(record.find("H5parm", path)))
             count, source = len(file.note("sweeps")), partial(read_interval, file)
         else:
@@ -106,6 +109,13 @@ def _spooled(spool: Spool, number: int) -> tuple[Span, np.ndarray, np.ndarray]:
 def _engine(record: Record, ms: Path, index: Index, model: Path, threads: int) -> Engine:
     settings = replace(with_choice(read_settings(record.keys), record.choice), memory=0.0)
     settings = replace(settings, applycal=record.known_gains(settings.applycal, ms))
-    clusters = clusters_from_names(read_sky(model), record.directions)
+    settings, given = replace(settings, initialsolutions_h5parm=""), index.observation.models
+    sky = read_model(replace(settings, sourcedb=settings.sourcedb and str(model), clusterfile=""))
+    clusters = directions_from_names(sky, record.directions, given)
+    if given and record.model not in ("", model_hash(clusters, np.array(record.subtracted), given)):
+        raise DataError(
+            f"Cannot restore {ms}: its model, in {', '.join(settings.modeldatacolumns)}, has "
+            "changed since the run. Put it back."
+        )
     clusters = replace(clusters, subtract=np.array(record.subtracted))
     return Engine(index.observation, clusters, settings, threads or allowed_threads())

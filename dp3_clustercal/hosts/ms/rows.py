@@ -74,6 +74,10 @@ class Rows:
             weights,
             span.start_s,
         )
+        if models := self._index.observation.models:
+            interval.models = np.empty((len(models), *data.shape), np.complex64)
+            for model, values in zip(models, interval.models, strict=True):
+                self._fill(model.name, rows, values)
         return Block(span, rows, interval)
 
     def write(self, column: str, rows: np.ndarray, values: np.ndarray) -> None:

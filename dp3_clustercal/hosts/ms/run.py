@@ -27,6 +27,7 @@ from . import columns, headers
 from .history import read_records
 from .index import Index, reselect, select
 from .journal import RUN, Journal
+from .models import with_models
 from .rows import Block, Rows
 from .tables import Table, open_ms
 from .update import commit, complete_torn, drop_record, interrupted, put_record, updating
@@ -97,7 +98,7 @@ def _solve_only(request: Request, sky: SkyModel) -> Calibration:
 
 def open_rows(ms: Table, request: Request) -> tuple[Index, Rows]:
     keys = request.selection
-    index = select(ms, keys)
+    index = with_models(ms, select(ms, keys), request.task.settings.modeldatacolumns)
     columns.check_input(ms, keys.datacolumn, index)
     return index, Rows(ms, index, columns.weight_column(ms, keys.weightcolumn, index))
 
@@ -156,7 +157,9 @@ def _identity(request: Request, index: Index, sky: SkyModel) -> str:
     settings = replace(request.task.settings, memory=0.0, subtractagain=False, **names)  # type: ignore[arg-type]
     keys = request.selection
     facts = (settings, index.extent, keys.datacolumn, keys.weightcolumn, request.outcolumn)
-    digest = hashlib.sha256(repr(facts).encode() + index.number.tobytes())
+    digest = hashlib.sha256(
+        repr((facts, index.observation.models)).encode() + index.number.tobytes()
+    )
     for path in filter(Path.is_file, map(Path, applycal.files(settings.applycal))):
         digest.update(file_hash(path).encode())
     for column in vars(sky).values():
@@ -206,7 +209,8 @@ def _start_journal(ms: Table, journal: Journal, record: Record, identity: str, j
         _abandon(ms, journal, abandoned)
     journal.clear()
     job.begin(journal.spool())
-    shutil.copyfile(job.task.skymodel, journal.skymodel)
+    if len(job.sky):
+        shutil.copyfile(job.task.skymodel, journal.skymodel)
     journal.begin(record, identity, new_column)
 
 
