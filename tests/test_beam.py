@@ -235,7 +235,7 @@ def test_what_is_missing_comes_with_its_remedy(lofar, tmp_path, monkeypatch):
             run(lofar, **BEAM)
     with monkeypatch.context() as patch:
         patch.setitem(sys.modules, "everybeam", None)
-        with pytest.raises(SettingsError, match=r"pip install 'dp3_clustercal\[beam\]'"):
+        with pytest.raises(SettingsError, match=r"needs everybeam.* pip install .?everybeam"):
             run(lofar, **BEAM)
     if not os.path.isdir("/usr/share/casacore/data/geodetic/TAI_UTC"):
         (tmp_path / "casarc").write_text(f"measures.directory: {tmp_path}\n")

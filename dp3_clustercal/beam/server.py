@@ -6,6 +6,7 @@ caller's lock on it, and its calls would hold the GIL.
 
 from __future__ import annotations
 
+import functools
 import os
 import pickle
 import sys
@@ -26,7 +27,6 @@ class Stations:
     """The phased arrays of one MS."""
 
     def __init__(self, ms: Path, element_model: str) -> None:
-        import everybeam
         from casacore import tables
 
         self._ms, self._model = ms, element_model
@@ -43,9 +43,8 @@ class Stations:
                 self._site_m = antenna.getcell("POSITION", 0)
             with tables.table(main.getkeyword("SPECTRAL_WINDOW"), ack=False) as window:
                 self._reference_hz = window.getcell("REF_FREQUENCY", 0)
-        # Steered at each channel's own frequency, or at the reference frequency of the band.
-        self._steered = {each: self._load(everybeam, each) for each in (True, False)}
-        telescope = self._steered[True]
+        self._steered = functools.cache(self._load)
+        telescope = self._steered(True)
         self._number = {telescope.station_name(n): n for n in range(telescope.nr_stations)}
 
     def _read_pointings(self, field: Any) -> list[tuple[str, np.ndarray]]:
@@ -64,7 +63,10 @@ class Stations:
             for column in ("DELAY_DIR", tile)
         ]
 
-    def _load(self, everybeam: Any, channel_frequency: bool) -> Any:
+    def _load(self, channel_frequency: bool) -> Any:
+        """Steered at each channel's own frequency, or at the reference frequency of the band."""
+        import everybeam
+
         try:
             telescope = everybeam.load_telescope(
                 str(self._ms),
@@ -75,7 +77,7 @@ class Stations:
         except (RuntimeError, ValueError) as error:
             raise self._refusal(error) from None
         if not isinstance(telescope, everybeam.PhasedArray):
-            raise self._refusal("it is not from an array like LOFAR or SKA-Low")
+            raise self._refusal("it is not from a phased array like LOFAR or SKA-Low")
         return telescope
 
     def _refusal(self, cause: object) -> DataError:
@@ -85,6 +87,8 @@ class Stations:
                 f"EveryBeam finds no element coefficients in {folder or 'its default folder'}. "
                 "Set EVERYBEAM_DATADIR to the folder share/everybeam of its installation."
             )
+        if "use_channel_frequency" in str(cause):
+            return DataError(f"The beam of {self._ms} needs usechannelfreq=true.")
         return DataError(
             f"EveryBeam has no beam for {self._ms} with elementmodel={self._model}: "
             f"{' '.join(str(cause).split()).rstrip('.')}. The beam needs the tables that describe "
@@ -95,7 +99,7 @@ class Stations:
         station, tile = (unit_vectors(*angles) for _, angles in self._pointings)
         tracks = all(frame in FIXED_FRAMES for frame, _ in self._pointings)
         slack = TILE_SHARE * float(np.linalg.norm(station - tile)) if tracks else 2.0
-        smooth = self._steered[True].options.element_response_model.name.startswith("hamaker")
+        smooth = self._steered(True).options.element_response_model.name.startswith("hamaker")
         radius_m = self._radius_m(self._numbers(stations))
         return BeamFacts(radius_m, station, slack, self._reference_hz, smooth, self._applied)
 
@@ -106,7 +110,7 @@ class Stations:
         the elements. A disc has <x^2> = radius^2 / 2.
         """
         up, freq_hz, step = self._site_m / np.linalg.norm(self._site_m), 1e8, 1e-3
-        factor = self._steered[True].array_factor(
+        factor = self._steered(True).array_factor(
             5e9, stations, np.array([freq_hz]), up + step * np.eye(3), up, up
         )
         loss = np.nan_to_num(1 - factor.reshape(-1, 3, 4)[..., 0].real).sum(axis=1).max()
@@ -124,7 +128,7 @@ class Stations:
     def response(self, query: BeamQuery) -> np.ndarray:
         """(freq, direction, station, 2, 2) complex64. A station without live elements gets 0."""
         stations, freq_hz = self._numbers(query.stations), query.freq_hz
-        telescope = self._steered[query.channel_frequency or query.mode == "element"]
+        telescope = self._steered(query.channel_frequency or query.mode == "element")
         steered_s = query.time_s + query.lead_s
         towards = self._on_earth(query.time_s, "J2000", query.direction_rad.T).reshape(-1, 3)
         pointings = [self._on_earth(steered_s, *pointing) for pointing in self._pointings]

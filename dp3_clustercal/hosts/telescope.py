@@ -9,13 +9,13 @@ import sys
 import tempfile
 import weakref
 from contextlib import ExitStack, suppress
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..errors import DataError, SettingsError
+from ..errors import DataError
+from ..extras import require
 from ..observation import BeamFacts, BeamQuery
 from .child import PACKAGE, interpreter
 from .dp3.launcher import USER_SETTINGS, environment
@@ -41,10 +41,8 @@ class EveryBeam:
         self._cleanup.close()
 
     def _ask(self, element_model: str, method: str, arguments: list[Any]) -> list[Any]:
-        if not self._servers and find_spec("everybeam") is None:
-            raise SettingsError(
-                "usebeammodel needs EveryBeam. Install it with: pip install 'dp3_clustercal[beam]'"
-            )
+        if not self._servers:
+            require("everybeam", "usebeammodel")
         keys = [(element_model, number) for number in range(len(arguments))]
         try:
             for key in keys:
