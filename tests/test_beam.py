@@ -18,13 +18,14 @@ from dp3_clustercal import restore
 from dp3_clustercal.beam import table
 from dp3_clustercal.beam.flux import clustering_weights
 from dp3_clustercal.beam.groups import beam_groups
+from dp3_clustercal.beam.memo import Memo
 from dp3_clustercal.errors import DataError, MemoryBudgetError, SettingsError
 from dp3_clustercal.observation import BeamFacts, BeamQuery
 from dp3_clustercal.settings import read_settings
 from dp3_clustercal.sky.clusters import make_clusters
 from dp3_clustercal.sky.model import SkyModel, unit_vectors
 
-POINTING = np.array([0.42624572, 0.57874697])  # of both real MSs
+POINTING = np.array([0.42624572, 0.57874697])  # of tNDPPP-generic.MS
 BEAM = {"usebeammodel": True}
 CASES = [
     {},
@@ -48,7 +49,8 @@ def lofar(real_ms):
 
 
 def assert_like_dp3(ms, cases):
-    sky, rows = write_field(ms.parent / "sky.txt", POINTING), read(ms)
+    rows = read(ms)
+    sky = write_field(ms.parent / "sky.txt", np.array(rows[1].phase_centre_rad))
     models = dp3_predict(ms, sky, *(BEAM | keys for keys in cases))
     for keys, theirs in zip(cases, models, strict=True):
         assert rms(our_predict(*rows, sky, **BEAM | keys) - theirs) < 1e-4 * rms(theirs), keys
@@ -65,6 +67,15 @@ def test_every_key_predicts_as_dp3_does(real_ms):
         fields.putcell("ELEMENT_FLAG", 1, flags)
     plain, *others = assert_like_dp3(ms, CASES)
     assert all(rms(other - plain) > 2e-4 * rms(plain) for other in others)
+
+
+def test_ska_low_stations_are_dp3s(real_ms):
+    whole = real_ms("tOSKAR.in_MS")
+    ms = whole.with_name("short.MS")
+    run_dp3(f"msin={whole}", "msin.ntimes=3", f"msout={ms}", "steps=[]", cwd=ms.parent)
+    assert_like_dp3(ms, [{"elementmodel": "oskardipole"}])
+    with pytest.raises(DataError, match="needs usechannelfreq=true"):
+        run(ms, usechannelfreq=False, **BEAM)
 
 
 def test_a_beam_that_was_taken_out_is_treated_as_in_dp3(lofar, caplog):
@@ -209,6 +220,23 @@ def test_the_model_does_not_depend_on_batches_threads_or_the_tables_size(monkeyp
     monkeypatch.setattr(table, "TABLE_BYTES", 1)
     np.testing.assert_array_equal(model(1, 1), whole)
     np.testing.assert_array_equal(model(2, 0), whole)
+
+
+@pytest.mark.parametrize(("budget_bytes", "asked"), [(1e6, [6, 3]), (0, [6, 7])])
+def test_trials_ask_only_for_directions_that_are_new(budget_bytes, asked):
+    telescope, counts = painted(make_problem().observation)[0].telescope, []
+
+    def responses(model, queries):
+        counts.extend(len(query.direction_rad) for query in queries)
+        return telescope.responses(model, queries)
+
+    memo = Memo(SimpleNamespace(responses=responses), budget_bytes)
+    towards = np.random.default_rng(1).random((9, 2))
+    for some in (towards[:6], towards[:1:-1]):
+        query = BeamQuery("full", True, (), 5e9, np.array([1e8, 2e8]), some)
+        (found,), (true,) = memo.responses("", [query]), telescope.responses("", [query])
+        np.testing.assert_allclose(found, true, rtol=1e-6)
+    assert counts == asked
 
 
 def test_the_beam_counts_against_the_memory():

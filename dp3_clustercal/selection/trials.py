@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..beam.flux import clustering_weights
+from ..beam.memo import remembering
 from ..engine.core import Engine
 from ..engine.result import IntervalResult
 from ..observation import Interval, Observation
@@ -65,7 +66,7 @@ class Trials:
         sample: Interval,
         threads: int,
     ) -> None:
-        self.observation, self.sample, self.real_settings = observation, sample, settings
+        self.sample, self.real_settings = sample, settings
         self.settings = replace(
             settings,
             subtract=True,
@@ -76,6 +77,7 @@ class Trials:
         )
         self._sky, self._threads = sky, threads
         self._weight = clustering_weights(sky, observation, settings)
+        self.observation = remembering(observation, settings)
         with closing(Workers(threads)) as workers:
             grid = make_grid(observation, sample, workers)
             self.usable = screen(sample, grid, settings, workers, False).rows.state == FITTED
