@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint paper
+.PHONY: demo test lint paper bench docs
 
 demo: $(VENV)/.base
 	$(BIN)/clustercal demo
@@ -15,12 +15,19 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+bench: $(VENV)/.test
+	$(BIN)/python -m benchmarks $(PARTS)
+
+docs: $(VENV)/.base
+	$(BIN)/python docs/generate.py
+
 paper: $(VENV)/.plot
 	$(BIN)/python -m benchmarks.paper
 
 $(VENV)/.base: setup.cfg pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable .
+	$(BIN)/python -m compileall -q dp3_clustercal
 	touch $@
 
 $(VENV)/.test: $(VENV)/.base

@@ -12,6 +12,21 @@ DEFAULTS = {
     "clustering": "patches",
 }
 
+# Those of our keys that DDECal has too.
+SHARED = (
+    *("sourcedb", "h5parm", "directions", "mode", "solint", "nchan", "maxiter", "tolerance"),
+    *("detectstalling", "stepsize", "propagatesolutions", "propagateconvergedonly", "minvisratio"),
+    *("flagunconverged", "flagdivergedonly", "uvlambdamin", "uvlambdamax", "uvmmin", "uvmmax"),
+    *(f"initialsolutions.{key}" for key in ("h5parm", "soltab", "missingantennabehavior")),
+    *(f"smoothness{key}" for key in ("constraint", "reffrequency", "spectralexponent")),
+    *(f"smoothness{key}" for key in ("refdistance", "refantenna", "_dd_factors")),
+    *("smoothness_kernel_truncation", "antennaconstraint", "coreconstraint"),
+    *("solutions_per_direction", "correctfreqsmearing", "correcttimesmearing", "applycal"),
+    *("usebeammodel", "beammode", "usechannelfreq", "beam_interval", "onebeamperpatch"),
+    *("beamproximitylimit", "elementmodel", "modeldatacolumns", "usemodelcolumn", "reusemodel"),
+    *("keepmodel", "onlypredict", "subtract"),
+)
+
 # Keys that only tune DDECal's own solver or predict. They are accepted, with a note.
 TUNING = (
     *("solveralgorithm", "llssolver", "datause", "stepsigma", "usegpu", "keep_host_buffers"),

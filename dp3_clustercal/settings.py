@@ -156,7 +156,9 @@ class Settings:
         "`conservative` shares more, to save unmodelled flux.",
     )
     criterion: str = _key(
-        "aic", _one_of(*CRITERIA), "How `auto` chooses: `aic`, `crossvalidation`, `lrt`, `sinr`."
+        "aic",
+        _one_of(*CRITERIA),
+        "How `auto` chooses: `aic` or `crossvalidation`. The paper's `lrt` and `sinr` choose badly.",
     )
     # Constraints
     smoothnessconstraint: float = _key(

@@ -72,6 +72,9 @@ def test_bounds_for_a_faint_cluster_a_flagged_station_and_clustering_error():
     assert np.isinf(flagged[0]).all() and np.isfinite(flagged[1:]).all()
     modified = analysis.modified_crlb(np.array([gains] * 2), models, P, Q, 1, [1, 3], "diagonal")
     np.testing.assert_allclose(modified, plain / np.mean([1 / 2, 1 / 4]))
+    draws = gains * np.exp(0.02j * np.random.default_rng(0).normal(size=(20, *gains.shape)))
+    scattered = analysis.modified_crlb(draws, models, P, Q, 1, 0, "diagonal")
+    np.testing.assert_allclose(scattered, plain, rtol=0.1)
 
 
 def test_distance_ignores_only_what_the_data_cannot_tell():

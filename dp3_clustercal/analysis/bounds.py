@@ -103,7 +103,11 @@ def modified_crlb(
         fisher_matrix(gains, coherencies, antenna1, antenna2, noise_variance + extra, mode)
         for gains, extra in zip(gain_draws, extras, strict=True)
     )
-    return _variances(np.divide(total, len(gain_draws)), *gain_draws.shape[1:3])
+    # The ambiguity lies a little differently in each draw, so the mean is only nearly singular.
+    central = fisher_matrix(
+        gain_draws.mean(axis=0), coherencies, antenna1, antenna2, noise_variance, mode
+    )
+    return _variances(np.divide(total, len(gain_draws)), *gain_draws.shape[1:3], central)
 
 
 def _baseline_slopes(
@@ -126,11 +130,21 @@ def _baseline_slopes(
         yield pair, rows, np.stack([at_p, at_q], axis=4)
 
 
-def _variances(fisher: np.ndarray, stations: int, clusters: int) -> np.ndarray:
-    """diag(F^+). One scale per cluster keeps faint ones from passing for null directions."""
+def _variances(
+    fisher: np.ndarray, stations: int, clusters: int, like: np.ndarray | None = None
+) -> np.ndarray:
+    """diag(F^+), without the null directions of `like`.
+
+    One scale per cluster keeps faint ones from passing for null directions.
+    """
     information = fisher.diagonal().reshape(stations, clusters, -1)
     level = information.mean(axis=(0, 2), keepdims=True)
     scale = np.broadcast_to(np.where(level > 0, level, 1) ** -0.5, information.shape).ravel()
-    inverse = np.linalg.pinv(fisher * np.outer(scale, scale), NULL_EIGENVALUE, hermitian=True)
+    scaled = fisher * np.outer(scale, scale)
+    if like is not None:
+        values, vectors = np.linalg.eigh(like * np.outer(scale, scale))
+        known = vectors[:, values > NULL_EIGENVALUE * values.max()]
+        scaled = known @ (known.T @ scaled @ known) @ known.T
+    inverse = np.linalg.pinv(scaled, NULL_EIGENVALUE, hermitian=True)
     variance = (inverse.diagonal() * scale**2).reshape(information.shape)
     return np.where(information > 0, variance, np.inf)
