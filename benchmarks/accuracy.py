@@ -26,7 +26,7 @@ def timed(scene, **keys):
 
 
 def smooth_ddecal(options, seed, best):
-    """The least error over some kernels, with as many directions and slots as our best grid point."""
+    """The least error over some kernels, with the directions and slots of the best grid point."""
     mode, rest = options["mode"], {key: value for key, value in options.items() if key != "mode"}
     folder = field(f"{mode}-{seed}", best[0], **scenes.FIELD | rest | {"kind": mode, "seed": seed})
     keys = f"{DDECAL} mode={mode} solint={best[1]} nchan=2 stepsize=0.3 maxiter=30"

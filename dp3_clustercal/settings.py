@@ -158,7 +158,7 @@ class Settings:
     criterion: str = _key(
         "aic",
         _one_of(*CRITERIA),
-        "How `auto` chooses: `aic` or `crossvalidation`. The paper's `lrt` and `sinr` choose badly.",
+        "How `auto` chooses: `aic` or `crossvalidation`. The paper's `lrt` and `sinr` do badly.",
     )
     # Constraints
     smoothnessconstraint: float = _key(

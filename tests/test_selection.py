@@ -73,7 +73,7 @@ def test_given_keys_are_kept_and_the_choice_can_be_stored(criterion):
 
 def test_the_likelihood_ratio_asks_for_enough_solutions():
     with pytest.raises(SettingsError, match="more than 16 solutions"):
-        Scene("fulljones", **SMALL).calibrate(solint=4, nchan=4, criterion="lrt")
+        Scene("fulljones", **SMALL | {"slots": 4}).calibrate(solint=4, nchan=4, criterion="lrt")
 
 
 def test_the_sample_does_not_grow_with_the_observation():

@@ -15,7 +15,7 @@ from pathlib import Path
 from .. import extras
 from ..errors import ClusterCalError
 from ..hosts.child import Call
-from ..hosts.dp3.launcher import environment
+from ..hosts.environment import environment
 from .finding import Finding
 
 SLOTS, PATIENCE_S = 2, 180

@@ -77,7 +77,7 @@ def measures() -> Iterator[Finding]:
 
 def read_measures() -> str:
     """In a child process, since importing casacore changes the environment that DP3 is tried in."""
-    from ..hosts.dp3.launcher import SYSTEM_MEASURES, has_measures
+    from ..hosts.environment import SYSTEM_MEASURES, has_measures
 
     try:
         from casacore.measures import measures

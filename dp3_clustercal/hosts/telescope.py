@@ -18,7 +18,7 @@ from ..errors import DataError
 from ..extras import require
 from ..observation import BeamFacts, BeamQuery
 from .child import PACKAGE, interpreter
-from .dp3.launcher import USER_SETTINGS, environment
+from .environment import USER_SETTINGS, environment
 
 
 class EveryBeam:

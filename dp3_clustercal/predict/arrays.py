@@ -14,6 +14,17 @@ from .predictor import Predictor
 from .terms import ELEMENT_COLUMN, ELEMENT_ROW
 
 
+def occurrences(antenna1: np.ndarray, antenna2: np.ndarray) -> np.ndarray:
+    """How often each row's baseline came before it. In rows sorted by time, that is the slot."""
+    baseline = np.minimum(antenna1, antenna2).astype(np.int64) << 32 | np.maximum(
+        antenna1, antenna2
+    )
+    order = np.argsort(baseline, kind="stable")
+    count = np.empty(len(order))
+    count[order] = np.arange(len(order)) - np.searchsorted(baseline[order], baseline[order])
+    return count
+
+
 def coherencies(
     clusters: Clusters,
     phase_centre_rad: tuple[float, float],
@@ -27,12 +38,11 @@ def coherencies(
 ) -> np.ndarray:
     """Each cluster's coherency in Jy, (cluster, row, chan, 2, 2) complex64.
 
-    Autocorrelations get 0. `time_s` only tells which rows were taken together, which lets the
-    phases be split over the stations; the result is the same without it.
+    Autocorrelations get 0. `time_s` only tells which rows were taken together, which is faster.
     """
     freq_hz, stations = np.asarray(freq_hz, float), int(max(antenna1.max(), antenna2.max(), 1)) + 1
     observation = Observation.bare(stations, freq_hz, CIRCULAR if circular else LINEAR)
-    time_s = np.zeros(len(uvw_m)) if time_s is None else time_s
+    time_s = occurrences(antenna1, antenna2) if time_s is None else time_s
     none = np.zeros((0, 0, 0))
     interval = Interval(phase_centre_rad, time_s, antenna1, antenna2, uvw_m, none, none, none)
     result = np.zeros((len(clusters), len(uvw_m), len(freq_hz), 2, 2), np.complex64)

@@ -11,6 +11,7 @@ from .criteria import SinrModel, likelihood_ratio
 from .trials import Fit, Region, Size, Trials
 
 HIGHER_IS_BETTER = ("sinr",)
+CELLS_FOR_LRT = 24
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,27 @@ def make_curves(
         elif criterion == "crossvalidation":
             values[criterion] = [trials.held_out_power(size, region) for size in sizes]
         elif criterion == "lrt":
-            values[criterion] = [likelihood_ratio(_parameters(trials, fit)) for fit in fits]
+            many = (trials.fit(*_many_cells(size, region, trials.whole)) for size in sizes)
+            values[criterion] = [likelihood_ratio(_parameters(trials, fit)) for fit in many]
         else:
             values[criterion], model = _sinr(trials, sizes, fits)
     return Curves([size.nclusters for size in sizes], values, model)
+
+
+def _many_cells(size: Size, region: Region, whole: Region) -> tuple[Size, Region]:
+    """The test needs many solutions: from a larger region, and failing that from smaller cells."""
+    while (region.slots // size.solint) * (region.channels // size.nchan) < CELLS_FOR_LRT:
+        if region != whole:
+            region = Region(
+                min(2 * region.slots, whole.slots), min(2 * region.channels, whole.channels)
+            )
+        elif size.solint > 1:
+            size = size._replace(solint=size.solint // 2)
+        elif size.nchan > 1:
+            size = size._replace(nchan=size.nchan // 2)
+        else:
+            break
+    return size, region
 
 
 def _parameters(trials: Trials, fit: Fit) -> np.ndarray:

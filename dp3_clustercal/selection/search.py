@@ -12,13 +12,12 @@ from ..sky.model import SkyModel
 from .choice import Choice
 from .climb import MOST_CLUSTERS, Climb
 from .curves import Curves, make_curves
-from .trials import Region, Size, Trials
+from .trials import Size, Trials
 
 SAMPLE_VISIBILITIES = 16e6  # about 200 MB with their weights and flags
 FEWEST_SLOTS, MOST_SLOTS = 4, 128
 FIRST_CLUSTERS, FIRST_SOLINT = 8, 8
 FIRST_BANDWIDTH = 0.05  # of the frequency
-CELLS_FOR_LRT = 24
 FEW_CLUSTERS = 48  # up to about here the predict costs more than the solver
 
 NAMES = {
@@ -71,15 +70,12 @@ def _search(settings: Settings, trials: Trials) -> tuple[Choice, Climb, Size]:
     details: dict = {"criterion": scorer, "automatic": keys, "steps": climb.steps}
 
     if settings.criterion in ("lrt", "sinr") and "nclusters" in keys:
-        if settings.criterion == "lrt" and "solint" in keys:
-            cells = trials.whole.slots * (trials.whole.channels // size.nchan)
-            size = size._replace(solint=min(size.solint, max(1, cells // CELLS_FOR_LRT)))
         curves = _curves(climb, size, [settings.criterion])
         best = curves.best(settings.criterion)
         if best is None and len(curves.nclusters) > 1:
             raise SettingsError(
-                f"criterion = lrt needs more than {2 * trials.reals_per_gain} solutions in "
-                f"{trials.whole.slots} slots. Lower solint or nchan, or use another criterion."
+                f"criterion = lrt needs more than {2 * trials.reals_per_gain} solutions, and "
+                "the data have too few slots and channels for that. Use another criterion."
             )
         size = size._replace(nclusters=best or 1)
         reason = f"{NAMES[settings.criterion]} for nclusters, after {reason}"
@@ -122,11 +118,7 @@ def _curves(climb: Climb, size: Size, criteria: Sequence[str]) -> Curves:
     counts = sorted({trials.possible(round(count)) for count in steps})
     sizes = [size._replace(nclusters=count) for count in counts]
     sizes = sizes[:1] + list(filter(climb.feasible, sizes[1:]))
-    region = climb.region(size)
-    slots = size.solint * -(-CELLS_FOR_LRT // (trials.whole.channels // size.nchan))
-    if "lrt" in criteria and (slots <= trials.whole.slots or len(criteria) == 1):
-        region = Region(min(max(slots, region.slots), trials.whole.slots), trials.whole.channels)
-    return make_curves(trials, sizes, region, criteria)
+    return make_curves(trials, sizes, climb.region(size), criteria)
 
 
 def _finer(size: Size, keys: list[str], trials: Trials) -> Size:

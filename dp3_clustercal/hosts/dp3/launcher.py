@@ -7,11 +7,8 @@ message, and this process is free to open the MS afterwards.
 from __future__ import annotations
 
 import logging
-import os
-import sys
 import tempfile
 from collections.abc import Iterator, Mapping
-from importlib.util import find_spec
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -21,14 +18,12 @@ from ...errors import ClusterCalError, Interrupted, SettingsError
 from ...formats.values import parse_bool, parse_int
 from ...resources import allowed_threads
 from ..child import Call
+from ..environment import environment
 from ..exclusion import deferred_signals
 from ..request import input_names, our_steps, read_task, value_of
 from .facts import extra_columns
 
 log = logging.getLogger(__name__)
-
-SYSTEM_MEASURES = ("/usr/share/casacore/data", "/usr/local/share/casacore/data")
-USER_SETTINGS = ("~/.casarc", "~/.casa/rc", "~/.aipsrc")
 
 
 def launch(parset: dict[str, str], reason: str) -> None:
@@ -46,28 +41,6 @@ def launch(parset: dict[str, str], reason: str) -> None:
             call.result()
         finally:
             _adopt_records(ms)
-
-
-def environment(scratch: Path) -> dict[str, str]:
-    """What the DP3 wheel needs to start. The user's own measures and beam tables come first."""
-    variables = {"OPENBLAS_NUM_THREADS": "1"}
-    beams = Path(sys.prefix, "share", "everybeam")
-    if "EVERYBEAM_DATADIR" not in os.environ and beams.is_dir():
-        variables["EVERYBEAM_DATADIR"] = str(beams)
-    casacore = find_spec("casacore")
-    if casacore and not any(map(has_measures, SYSTEM_MEASURES)):
-        tables = Path(next(iter(casacore.submodule_search_locations or ())), "data")
-        (scratch / "casarc").write_text(f"measures.directory: {tables}\n")
-        theirs = os.environ.get("CASARCFILES") or ":".join(map(os.path.expanduser, USER_SETTINGS))
-        if tables.is_dir():
-            variables["CASARCFILES"] = f"{theirs}:{scratch / 'casarc'}"
-    return variables
-
-
-def has_measures(folder: str) -> bool:
-    """Distributions package these tables one by one, so some may be missing."""
-    needed = ("Observatories", "TAI_UTC", "IERSeop97")
-    return all(Path(folder, "geodetic", name).is_dir() for name in needed)
 
 
 def drive(keys: Mapping[str, str]) -> None:

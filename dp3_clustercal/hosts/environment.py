@@ -1,0 +1,31 @@
+"""The environment in which the wheels of DP3 and EveryBeam can start."""
+
+import os
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+SYSTEM_MEASURES = ("/usr/share/casacore/data", "/usr/local/share/casacore/data")
+USER_SETTINGS = ("~/.casarc", "~/.casa/rc", "~/.aipsrc")
+
+
+def environment(scratch: Path) -> dict[str, str]:
+    """What the DP3 wheel needs to start. The user's own measures and beam tables come first."""
+    variables = {"OPENBLAS_NUM_THREADS": "1"}
+    beams = Path(sys.prefix, "share", "everybeam")
+    if "EVERYBEAM_DATADIR" not in os.environ and beams.is_dir():
+        variables["EVERYBEAM_DATADIR"] = str(beams)
+    casacore = find_spec("casacore")
+    if casacore and not any(map(has_measures, SYSTEM_MEASURES)):
+        tables = Path(next(iter(casacore.submodule_search_locations or ())), "data")
+        (scratch / "casarc").write_text(f"measures.directory: {tables}\n")
+        theirs = os.environ.get("CASARCFILES") or ":".join(map(os.path.expanduser, USER_SETTINGS))
+        if tables.is_dir():
+            variables["CASARCFILES"] = f"{theirs}:{scratch / 'casarc'}"
+    return variables
+
+
+def has_measures(folder: str) -> bool:
+    """Distributions package these tables one by one, so some may be missing."""
+    needed = ("Observatories", "TAI_UTC", "IERSeop97")
+    return all(Path(folder, "geodetic", name).is_dir() for name in needed)

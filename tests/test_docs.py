@@ -1,0 +1,55 @@
+"""The manual's examples run, its links lead somewhere, and its generated tables are current."""
+
+import os
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support.paths import ROOT
+
+from dp3_clustercal import ddecal
+from dp3_clustercal.settings import KEYS
+from dp3_clustercal.simulate import simulate
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLE = re.compile(r"^```(sh|python)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if EXAMPLE.search(p.read_text())], ids=lambda p: p.name
+)
+def test_examples_run(page, tmp_path):
+    """In their order, in a folder that holds obs.MS, sky.txt and the example parsets."""
+    simulate(tmp_path)
+    shutil.copytree(ROOT / "parsets", tmp_path / "parsets")
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    examples = EXAMPLE.findall(page.read_text())
+    for language, interpreter in (("sh", ["bash", "-ec"]), ("python", [sys.executable, "-c"])):
+        script = "\n".join(text for kind, text in examples if kind == language)
+        done = subprocess.run(
+            [*interpreter, script], cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", page.read_text()):
+        assert (page.parent / target).exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+def test_the_readme_lists_every_page():
+    assert [p.name for p in PAGES[1:] if f"(docs/{p.name})" not in PAGES[0].read_text()] == []
+
+
+def test_the_tables_of_keys_are_current():
+    assert set(ddecal.SHARED) <= set(KEYS)
+    for path, text in runpy.run_path(ROOT / "docs" / "generate.py")["pages"]():
+        assert path.read_text() == text, "run `make docs`"
