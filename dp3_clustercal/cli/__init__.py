@@ -5,13 +5,19 @@ Only the module that is asked for is imported.
 """
 
 import argparse
+import gc
 import importlib
 import logging
+import os
 import sys
 from collections.abc import Sequence
 
 from .. import __version__
 from ..errors import ClusterCalError
+
+# Importing makes many objects and no garbage. Searching them for some, while loading and again
+# at the exit, would take a fifth of a short run.
+GARBAGE_OBJECTS = 50_000
 
 COMMANDS = {
     "run": "calibrate as a parset says",
@@ -23,6 +29,16 @@ COMMANDS = {
     "demo": "simulate a small observation and calibrate it",
     "doctor": "check the installation, and whether DP3 can host our step",
 }
+
+
+def program() -> int:
+    """`main`, in a process that is ours alone."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the kernels have threads of their own
+    gc.set_threshold(GARBAGE_OBJECTS)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

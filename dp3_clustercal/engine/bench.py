@@ -21,6 +21,8 @@ from ..solve.screen import Rows
 from ..solve.subtract import Subtraction, subtract_piece
 from .plan import Route
 
+PAGE_BYTES = 4096
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -77,13 +79,18 @@ class Bench:
         self._cells = make_cells(layout, 0, route.on_sums)
         self._held: tuple[Batch, int] | None = None  # whose model the piece holds
 
+    def touch(self, parts: int) -> None:
+        """Have the system hand out the pages of the arrays. NumPy does this without the GIL."""
+        for array in (*self._piece[:3], *self._cells_for(self.route.blocks * parts)):
+            array.reshape(-1)[:: PAGE_BYTES // array.itemsize] = 0
+
     def summed(self, batch: Batch, ties: Ties, emphasis: np.ndarray | None = None) -> Sage:
         """Predict the batch and sum it. Returns its solver.
 
         `emphasis`, (row, chan), multiplies the weights.
         """
         rows = batch.rows if emphasis is None else batch.rows._replace(emphasis=emphasis)
-        cells = self._cells_for(batch)
+        cells = self._cells_for(len(batch.cell_start) - 1)
         empty = np.diff(batch.cell_start) == 0
         for array in (cells.totals, cells.correlation, cells.curvature, cells.gram):
             array[empty] = 0
@@ -120,7 +127,7 @@ class Bench:
         self, batch: Batch, ties: Ties, gains: np.ndarray, targets: list[tuple[Rows, Subtraction]]
     ) -> None:
         """From the last piece backwards, since that one is still there."""
-        cells = self._cells_for(batch)
+        cells = self._cells_for(len(batch.cell_start) - 1)
         with self.clock("subtract"):
             Sage(cells, self._piece, self.layout, ties, self._workers).load(gains, to_subtract=True)
         for start in reversed(range(0, len(batch.samples.slot), self._room)):
@@ -137,8 +144,7 @@ class Bench:
         """Let go of the last interval's arrays."""
         self._held = None
 
-    def _cells_for(self, batch: Batch) -> Cells:
-        count = len(batch.cell_start) - 1
+    def _cells_for(self, count: int) -> Cells:
         if count > len(self._cells.gains):
             self._cells = make_cells(self.layout, count, self.route.on_sums)
         return Cells(*(array[:count] for array in self._cells))

@@ -69,6 +69,10 @@ class Engine:
         self._benches.clear()
         self._workers.close()
 
+    def warm_up(self) -> None:
+        """Take the working memory now. That is slow, and can go on while the host reads."""
+        self._bench(True, Stopwatch()).touch(self.parts)
+
     def process(self, interval: Interval, previous: IntervalResult | None = None) -> IntervalResult:
         """Solve the interval and, with `subtract`, leave its residual in interval.data."""
         if self.settings.onlypredict:

@@ -119,6 +119,7 @@ class Job(ExitStack):
         self.enter_context(self.engine)
         self._solver = ThreadPoolExecutor(1, "clustercal-solve")
         self.callback(self._solver.shutdown, cancel_futures=True)
+        self._solver.submit(self.engine.warm_up)
         log.info("%s", self.engine.plan.describe())
 
     def begin(self, spool: Spool | None = None) -> None:
