@@ -20,7 +20,7 @@ from .bench import Batch, Bench
 
 # With detectstalling, a sweep is the last when its step has less than this many times `tolerance`
 # of the power of the solutions' own noise.
-STALLING_PER_TOLERANCE, MOST_STALLING = 100.0, 3e-3
+STALLING_PER_TOLERANCE, MOST_STALLING = 200.0, 3e-3
 ROBUST_ROUNDS = 3
 # Diffuse emission shows on the shortest baselines, so `conservative` fits without this share.
 SHORT_BASELINES, FEWEST_STATIONS_TO_CUT = 0.2, 12

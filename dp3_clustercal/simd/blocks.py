@@ -36,6 +36,11 @@ class _Tiles:
 def _update_block(
     _: Any, out: Any, left: Any, right: Any, count: Any, p: Any, q: Any, add: Any
 ) -> Any:
+    """Three real products make one complex one, as Gauss noticed:
+
+    (a + ib)(c - id) = (ac + bd) + i((a + b)(c - d) - (ac - bd))
+    """
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         out, left, right = (
             _Tiles(context, builder, signature.args[n], values[n]) for n in range(3)
@@ -43,23 +48,26 @@ def _update_block(
         count, p, q, add = values[3:]
         block = list(itertools.product(range(BLOCK_ROWS), range(BLOCK_COLUMNS)))
         zero = REALS.register(None)
-        sums = {at: [cgutils.alloca_once_value(builder, zero) for _ in range(2)] for at in block}
-        with builder.if_then(add):
-            for at in block:
-                for source, target in zip(out.at(p, q, *at), sums[at], strict=True):
-                    builder.store(builder.load(source, align=4), target)
+        sums = {at: [cgutils.alloca_once_value(builder, zero) for _ in range(3)] for at in block}
         with cgutils.for_range(builder, count) as loop:
             columns = [right.load(loop.index, q, j) for j in range(BLOCK_COLUMNS)]
+            columns = [[re, im, builder.fsub(re, im)] for re, im in columns]
             for i in range(BLOCK_ROWS):
-                row = left.load(loop.index, p, i)
-                for j, (re, im) in enumerate(columns):
-                    total = [builder.load(part) for part in sums[i, j]]
-                    grown = add_product(builder, total, row, [re, builder.fneg(im)])
-                    for part, target in zip(grown, sums[i, j], strict=True):
-                        builder.store(part, target)
+                re, im = left.load(loop.index, p, i)
+                for n, factor in enumerate([re, im, builder.fadd(re, im)]):
+                    for j, column in enumerate(columns):
+                        total = builder.load(sums[i, j][n])
+                        (total,) = add_product(builder, [total], [factor], [column[n]])
+                        builder.store(total, sums[i, j][n])
         for at in block:
-            for source, target in zip(sums[at], out.at(p, q, *at), strict=True):
-                builder.store(builder.load(source), target, align=4)
+            reals, imaginaries, mixed = map(builder.load, sums[at])
+            parts = (
+                builder.fadd(reals, imaginaries),
+                builder.fsub(mixed, builder.fsub(reals, imaginaries)),
+            )
+            for part, target in zip(parts, out.at(p, q, *at), strict=True):
+                earlier = builder.select(add, builder.load(target, align=4), zero)
+                builder.store(builder.fadd(part, earlier), target, align=4)
 
     return types.none(out, left, right, types.intp, types.intp, types.intp, types.boolean), generate
 

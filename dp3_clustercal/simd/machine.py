@@ -10,11 +10,11 @@ FEATURES: str = getattr(config, "CPU_FEATURES", None) or codegen.get_host_cpu_fe
 
 # Floats per register, and the largest block of complex sums that the registers hold.
 if "+avx512f" in FEATURES.split(","):
-    LANES, BLOCK_ROWS, BLOCK_COLUMNS = 16, 4, 3
+    LANES, BLOCK_ROWS, BLOCK_COLUMNS = 16, 4, 2
 elif "+avx2" in FEATURES.split(","):
-    LANES, BLOCK_ROWS, BLOCK_COLUMNS = 8, 2, 2
+    LANES, BLOCK_ROWS, BLOCK_COLUMNS = 8, 3, 1
 else:
-    LANES, BLOCK_ROWS, BLOCK_COLUMNS = 4, 2, 2
+    LANES, BLOCK_ROWS, BLOCK_COLUMNS = 4, 3, 1
 
 CACHE_LINE = 64
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..observation import Interval
 from ..predict.grid import Grid
 from ..settings import Settings
-from ..simd.jit import inline, kernel
+from ..simd.jit import inline, kernel, routine
 from ..simd.threads import Workers, take
 
 FITTED, FLAGGED, OUTSIDE, DEAD, WEIGHTLESS, INVALID = range(6)
@@ -64,6 +64,21 @@ def screen(
     return Screening(rows._replace(weight_unit=float(unit)), counts.sum(axis=0), not unequal)
 
 
+@routine
+def _is_plain(rows: Rows, row: int) -> bool:
+    """Most rows have no odd value, and one weight per sample. These loops are vectorised."""
+    data, weights = rows.data[row].reshape(-1), rows.weights[row].reshape(-1)
+    plain, last = True, rows.data.shape[2] - 1  # 0, 1 or 3
+    for n in range(len(data)):
+        size = abs(data[n].real) + abs(data[n].imag)
+        plain &= (size > 0) & (size < np.float32(LARGEST))
+    for n in range(len(weights)):
+        plain &= (weights[n] > 0) & (weights[n] < np.float32(LARGEST_WEIGHT))
+    for n in range(len(weights) - 1):
+        plain &= (weights[n] == weights[n + 1]) | (n & last == last)
+    return plain
+
+
 @kernel
 def _screen(
     thread: int,
@@ -85,9 +100,14 @@ def _screen(
             length_m = np.sqrt(u * u + v * v)
             placed = abs(length_m + w) < np.inf
             inside = crossed[row] and cuts[0, 0] <= length_m <= cuts[0, 1]
+            plain = placed and _is_plain(rows, row)
             for chan in range(channels):
                 flagged, invalid, alive, differs, top = False, False, False, False, np.float32(0)
-                for n in range(4):  # a fixed count lets LLVM unroll this
+                if plain:
+                    alive, top = True, rows.weights[row, chan, 0]
+                    for n in range(4):
+                        flagged |= rows.flags[row, chan, min(n, correlations - 1)]
+                for n in range(0 if plain else 4):
                     corr = min(n, correlations - 1)
                     value, weight = rows.data[row, chan, corr], rows.weights[row, chan, corr]
                     flag, size = rows.flags[row, chan, corr], abs(value.real) + abs(value.imag)
