@@ -14,12 +14,13 @@ __version__ = "0.1.0"
 _HOMES = {
     "calibrate": "api",
     "restore": "api",
+    "apply": "api",
     "Calibration": "results",
     "ClusterCal": "hosts.dp3.step",
     "DDECal": "hosts.dp3.step",
 }
 
-__all__ = ["Calibration", "ClusterCalError", "calibrate", "restore"]
+__all__ = ["Calibration", "ClusterCalError", "apply", "calibrate", "restore"]
 
 
 def __getattr__(name: str) -> Any:

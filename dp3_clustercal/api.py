@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import importlib
 import os
+import re
 import sys
 from pathlib import Path
 from typing import Any
 
 from .hosts.child import Call
 from .hosts.request import SELECTION_KEYS, make_request, make_task
-from .results import Calibration, Restoration
+from .results import Application, Calibration, Restoration
 from .settings import KEYS, as_text, unknown_key
 
 PathLike = str | os.PathLike[str]
@@ -54,8 +55,21 @@ def calibrate(
         else:
             step[name] = as_text(value)
     calibration = _with_casacore("run", make_request(host, make_task(step, host)))
-    _ = calibration.solutions.gains  # now, before a later run can replace the file
+    if isinstance(calibration, Calibration):
+        _ = calibration.solutions.gains  # now, before a later run can replace the file
     return calibration
+
+
+def apply(msin: PathLike, h5parm: PathLike, sourcedb: PathLike = "", **keys: Any) -> Application:
+    """Subtract, or correct, with solutions that exist. The data may have a finer resolution.
+
+    h5parm       solutions of ours or of DDECal; the file is only read
+    sourcedb     the model with its directions as patches; by default the one written with it
+    keys         those of `calibrate`, as in `outcolumn="RESIDUAL", correct="target"`
+    """
+    keys = {re.sub(r"^msin\.(?=.*column)", "", name): value for name, value in keys.items()}
+    result: Any = calibrate(msin, sourcedb, solutions=h5parm, **keys)
+    return result
 
 
 def restore(msin: PathLike, column: str | None = None, *, numthreads: int = 0) -> Restoration:

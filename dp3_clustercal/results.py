@@ -164,6 +164,23 @@ class Calibration:
 
 
 @dataclass(frozen=True)
+class Application:
+    """What `apply` did."""
+
+    h5parm: Path
+    subtracted: tuple[str, ...]  # the names of these directions
+    corrected: str | None  # the direction that the result was corrected towards
+    flagged: int  # samples, for want of a solution
+
+    def __str__(self) -> str:
+        towards = f", corrected towards {self.corrected}" if self.corrected else ""
+        return (
+            f"Applied {self.h5parm}: subtracted {len(self.subtracted)} directions{towards}, "
+            f"and flagged {self.flagged} samples without a solution."
+        )
+
+
+@dataclass(frozen=True)
 class Restoration:
     """What `restore` took back."""
 

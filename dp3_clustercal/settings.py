@@ -11,6 +11,7 @@ from typing import Any
 from . import ddecal
 from .errors import SettingsError
 from .formats import applycal
+from .formats.targets import Target, parse_direction, parse_regions
 from .formats.values import parse_bool, parse_float, parse_int, parse_list
 
 MODES = (
@@ -105,6 +106,11 @@ class Settings:
     skymodelout: str = _key(
         "", str, "The model with our clusters as patches. For `x.h5`: `x.clusters.skymodel`."
     )
+    facetsout: str = _key("", str, "A DS9 region file to write, with a facet for each cluster.")
+    facetswidth: float = _key(
+        0.0, _amount, "Width (deg) of the image that the facets are for; 0 is that of the model."
+    )
+    solutions: str = _key("", str, "An H5parm to apply, in place of solving. See imaging.md.")
     # Clusters
     clustering: str = _key(
         "hierarchical",
@@ -116,6 +122,9 @@ class Settings:
     )
     directions: tuple[tuple[str, ...], ...] = _key(
         (), _groups, "Picks and groups patches, as in `[[CasA],[p1,p2*]]`. Implies `patches`."
+    )
+    separate: tuple[str, ...] = _key(
+        (), _list_of(str), "Patches that stay clusters of their own, on top of `nclusters`."
     )
     # Solver
     mode: str = _key("fulljones", _mode, ", ".join(f"`{mode}`" for mode in MODES) + ".")
@@ -228,6 +237,15 @@ class Settings:
         False, parse_bool, "Solve nothing, and replace the data by the model. DP3 only."
     )
     subtract: bool = _key(True, parse_bool, "Subtract the corrupted clusters from the data.")
+    keep: tuple[Target, ...] = _key(
+        (), parse_regions, "Solve for these but leave them in: `[patch*]` or `[RA,Dec,radius]`."
+    )
+    correct: tuple[Target, ...] = _key(
+        (), parse_direction, "Correct the result towards a cluster, patch, source or `[RA,Dec]`."
+    )
+    writeerrors: bool = _key(
+        False, parse_bool, "Add each gain's Cramer-Rao error to the H5parm, as `error000`."
+    )
     subtractagain: bool = _key(
         False, parse_bool, "Subtract although the MS records that this model is already gone."
     )
@@ -241,6 +259,10 @@ class Settings:
         """The keys on `auto`, in the order in which the search tries them."""
         keys = ["nchan", "solint"] + ["nclusters"] * (self.clustering in ("hierarchical", "kmeans"))
         return [key for key in keys if getattr(self, key) is None]
+
+    @property
+    def changes_data(self) -> bool:
+        return self.subtract or bool(self.correct)
 
     @property
     def with_beam(self) -> bool:
@@ -295,6 +317,14 @@ def read_settings(given: Mapping[str, object], prefix: str = "") -> Settings:
         settings = replace(settings, clustering=values.get("clustering", "patches"))
     if not settings.sourcedb and (settings.modeldatacolumns or settings.reusemodel):
         settings = replace(settings, clustering="patches", usebeammodel=False, applycal=())
+    if settings.onlypredict and (settings.correct or settings.solutions):
+        raise SettingsError(f"{prefix}onlypredict does not go with correct or solutions.")
+    only_given = not settings.sourcedb and (settings.modeldatacolumns or settings.reusemodel)
+    if only_given and (settings.keep or settings.separate):
+        raise SettingsError(f"{prefix}keep and separate choose from sourcedb, so set it.")
+    if settings.solutions:  # nothing is solved, so these only set the size of the work
+        work = {key: getattr(Settings, key) for key in (*TIES, "smoothness_dd_factors", "prior")}
+        settings = replace(settings, clustering="patches", solint=8, nchan=0, **work)
     if settings.onlypredict:  # nothing is solved, so these only set the size of the work
         sizes = {"nclusters": settings.nclusters or 1, "solint": 8, "nchan": 0, "prior": "none"}
         settings = replace(settings, subtract=False, solutions_per_direction=(), **sizes)  # type: ignore[arg-type]

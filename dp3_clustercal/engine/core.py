@@ -17,7 +17,9 @@ from ..solve import screen
 from ..solve.gauge import fix_gauge
 from ..solve.layout import Layout, correlation_table, make_layout, solvable_mode
 from ..solve.subtract import FLAGGED_UNSOLVED, KEPT_UNSOLVED, Subtraction
+from ..solve.uncertainty import gain_errors
 from .bench import Batch, Bench, Stopwatch
+from .correct import correct, flag
 from .horizon import below_horizon
 from .plan import GB, Plan, Task, cell_bytes, choose_route
 from .result import IntervalResult
@@ -40,7 +42,7 @@ class Engine:
             raise DataError("The selected data hold no cross-correlation.")
         self.observation, self.clusters, self.settings = observation, clusters, settings
         self.mode = solvable_mode(settings.mode, observation.correlations)
-        self.blocks = channel_blocks(len(observation.freq_hz), settings.nchan)
+        self.blocks = self._channel_blocks()
         self._used = observation.used_stations
         self._workers = Workers(threads)
         self._predictor = Predictor(observation, clusters, settings, self._workers)
@@ -83,6 +85,8 @@ class Engine:
             screening = screen.screen(interval, grid, self.settings, self._workers, write)
         bench = self._bench(screening.equal_weights, clock)
         result = self._empty_result()
+        if self.settings.writeerrors:
+            result.state["errors"] = np.full(result.gains.shape, np.nan, np.float32)
         counts = Counter(
             invalid=screening.counts[screen.INVALID],
             bad_weight=screening.counts[screen.WEIGHTLESS],
@@ -102,6 +106,9 @@ class Engine:
             with clock("solve"):
                 gains = fix_gauge(solution.gains, bench.layout, polarised, neighbour)
                 neighbour = gains[-1]
+            if self.settings.writeerrors:
+                with clock("errors"):
+                    result.state["errors"][cells, self._used] = gain_errors(solution.sage, gains)
             if interval.kept is not None:
                 bench.keep(batch, self._solver.ties, gains, interval.kept)
             how = Subtraction.of(gains, grid, write=write, flag_unsolved=write)
@@ -116,6 +123,9 @@ class Engine:
         result.power[p, q] = tally[:pairs, :3]
         counts["unsolved_flagged"] = tally[:, FLAGGED_UNSOLVED].sum()
         counts["unsolved_kept"] = tally[:, KEPT_UNSOLVED].sum()
+        if self.clusters.corrected >= 0:
+            with clock("correct"):
+                counts["uncorrected"] = flag(interval, self._correct(interval, result.gains))
         result.counts = {name: int(count) for name, count in counts.items() if count}
         result.seconds = dict(clock)
         return result
@@ -123,8 +133,31 @@ class Engine:
     def subtract(self, interval: Interval, gains: np.ndarray, sign: int = 1) -> None:
         """Subtract with given gains, (cell, station, cluster, 2, 2); sign -1 adds back.
 
-        Samples of a station with a NaN gain, and all flags, stay as they are.
+        A correction follows, or is undone first. Samples of a station with a NaN gain, and all
+        flags, stay as they are.
         """
+        if sign < 0:
+            self._correct(interval, gains, undo=True)
+        if self.settings.subtract or self.clusters.corrected < 0:
+            self._subtract(interval, gains, sign)
+        if sign > 0:
+            self._correct(interval, gains)
+
+    def _correct(self, interval: Interval, gains: np.ndarray, undo: bool = False) -> np.ndarray:
+        """Returns the samples that cannot be corrected, (row, chan)."""
+        if self.clusters.corrected < 0 or not len(interval.time_s):
+            return np.zeros(interval.data.shape[:2], bool)
+        own = gains[:, :, self.clusters.corrected]
+        own = own.reshape(len(self.blocks) - 1, -1, *own.shape[1:])
+        start_s = interval.time_s.min() if interval.start_s is None else interval.start_s
+        slot, parts = np.rint((interval.time_s - start_s) / self.observation.slot_s), own.shape[1]
+        part = np.searchsorted(np.arange(1, parts) * self.slots / self.parts, slot, "right")
+        return correct(interval, self.observation.correlations, own, part, self.blocks, undo)
+
+    def _channel_blocks(self) -> np.ndarray:
+        return channel_blocks(len(self.observation.freq_hz), self.settings.nchan or 0)
+
+    def _subtract(self, interval: Interval, gains: np.ndarray, sign: int) -> None:
         grid = make_grid(self.observation, interval, self._workers)
         bench, rows = self._bench(True, Stopwatch()), screen.unscreened(interval)
         for cells, batch in self._batches(interval, grid, rows, bench, len(gains)):

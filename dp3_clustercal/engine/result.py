@@ -14,6 +14,7 @@ COUNTS = {
     "dead": "unflagged samples were exactly zero, and were not fitted",
     "unsolved_flagged": "samples were dead or had no solution, and are now flagged",
     "unsolved_kept": "unflagged samples had no solution, and are left as they were",
+    "uncorrected": "samples had no invertible gain to correct with, and are now flagged",
     "stations_without_data": "station solutions had no data, and have weight 0",
     "cells_without_data": "cells had no data at all",
     "cells_rejected": "cells are left unsolved by minvisratio or flagunconverged",
@@ -39,7 +40,7 @@ class IntervalResult:
     power: np.ndarray
     counts: dict[str, int] = field(default_factory=dict)  # see COUNTS; only those above 0
     seconds: dict[str, float] = field(default_factory=dict)  # wall time per stage
-    state: dict[str, np.ndarray] = field(default_factory=dict)  # what the next interval needs
+    state: dict[str, np.ndarray] = field(default_factory=dict)  # such as the gains' errors
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """A flat form that `numpy.savez` stores without pickling."""

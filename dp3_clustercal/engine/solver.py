@@ -32,6 +32,7 @@ class Solution:
     sweeps: np.ndarray  # (cell,)
     converged: np.ndarray  # (cell,)
     counts: Counter
+    sage: Sage  # with the sums that they were fitted to
 
 
 class Solver:
@@ -122,7 +123,7 @@ class Solver:
             set_clusters=hidden.sum() * solved.sum(),
         )
         return Solution(
-            gains, np.repeat(progress.sweeps, bundle) * solved, converged & solved, counts
+            gains, np.repeat(progress.sweeps, bundle) * solved, converged & solved, counts, sage
         )
 
     def _without_sparse_blocks(self, batch: Batch) -> np.ndarray | None:

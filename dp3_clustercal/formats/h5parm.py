@@ -51,6 +51,7 @@ class Writer:
         axes |= {"ant": stations, "dir": directions}
         if frame.polarisations:
             axes["pol"] = np.array(frame.polarisations, "S2")
+        self._axes = axes
         self._tables = {title: self._add_table(title, axes) for title in frame.tables}
 
     def _add_table(self, title: str, axes: Mapping[str, np.ndarray]) -> tuple[Any, Any]:
@@ -63,22 +64,29 @@ class Writer:
         values.attrs["AXES"] = weights.attrs["AXES"] = np.bytes_(",".join(axes))
         return values, weights
 
+    def write_errors(self, cells: Iterable[np.ndarray]) -> None:
+        """Add a table of the gains' errors, which come as the gains do."""
+        self._write({"error": self._add_table("error", self._axes)}, cells)
+
     def write_gains(self, cells: Iterable[np.ndarray]) -> None:
         """Fill the tables from each time cell's gains in turn, (block, station, cluster, 2, 2)."""
+        self._write(self._tables, cells)
+
+    def _write(self, tables: Mapping[str, Any], cells: Iterable[np.ndarray]) -> None:
         frame, source, held = self._frame, enumerate(cells), -1
         for entry, cell in enumerate(frame.time.cell):
             while held < cell:
                 held, gains = next(source)
             if cell < 0:
-                self._put(entry, np.array(complex(np.nan, np.nan)))
+                self._put(tables, entry, np.array(complex(np.nan, np.nan)))
                 continue
             flat = gains[frame.freq.cell].reshape(-1, *gains.shape[1:3], 4)
             count = len(frame.polarisations)
-            self._put(entry, flat[..., ELEMENTS[count] if count else 0])
+            self._put(tables, entry, flat[..., ELEMENTS[count] if count else 0])
 
-    def _put(self, entry: int, gains: np.ndarray) -> None:
-        for title, (values, weights) in self._tables.items():
-            part = abs(gains) if title == "amplitude" else np.angle(gains)
+    def _put(self, tables: Mapping[str, Any], entry: int, gains: np.ndarray) -> None:
+        for title, (values, weights) in tables.items():
+            part = np.angle(gains) if title == "phase" else abs(gains)
             values[entry] = np.broadcast_to(part, values.shape[1:]).copy()
             weights[entry] = np.broadcast_to(np.isfinite(gains), values.shape[1:]).astype("f4")
 

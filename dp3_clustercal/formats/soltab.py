@@ -21,7 +21,7 @@ class Soltab:
 
     def __init__(self, path: Path, solset: str, name: str) -> None:
         self.path, self.label = path, f"table {name} of {path}"
-        with self._open() as file:
+        with _opened(self.path) as file:
             table = _member(_member(file, solset, "solset", str(path)), name, "table", str(path))
             self._name, self.kind = table.name, _text(table.attrs["TITLE"]).lower()
             self._axes = _text(table["val"].attrs["AXES"]).split(",")
@@ -36,21 +36,11 @@ class Soltab:
         self.directions = [_text(name) for name in entries.get("dir", [""])]
         self.polarisations = len(entries.get("pol", [""]))
 
-    @contextmanager
-    def _open(self) -> Iterator[h5py.File]:
-        if not self.path.is_file():
-            raise DataError(f"Cannot read the H5parm {self.path}: there is no such file.")
-        try:
-            with h5py.File(self.path, "r", locking=False) as file:
-                yield file
-        except (OSError, KeyError) as error:
-            raise DataError(f"{self.path} is not a sound H5parm: {error}.") from None
-
     def positions(self) -> np.ndarray:
         """RA and Dec of each entry of the axis dir, (dir, 2)."""
         if len(self.directions) == 1:
             return np.zeros((1, 2))
-        with self._open() as file:
+        with _opened(self.path) as file:
             known = {_text(row["name"]): row["dir"] for row in file[self._name].parent["source"][:]}
             return np.array([known[name] for name in self.directions], float)
 
@@ -58,12 +48,31 @@ class Soltab:
         """At these ascending entries, (time, freq, ant, dir, pol); NaN where the weight is 0."""
         wanted = {"time": times.tolist(), "freq": slice(freqs[0], freqs[-1] + 1)}
         index = tuple(wanted.get(axis, slice(None)) for axis in self._axes)
-        with self._open() as file:
+        with _opened(self.path) as file:
             table = file[self._name]
             values = np.where(table["weight"][index] != 0, table["val"][index], np.nan)
         order = [*self._axes, *(axis for axis in AXES if axis not in self._axes)]
         values = values.reshape(values.shape + (1,) * (len(AXES) - values.ndim))
         return values.transpose([order.index(axis) for axis in AXES])[:, freqs - freqs[0]]
+
+
+def gain_tables(path: Path) -> list[Soltab]:
+    """The amplitudes and phases, or one of the two, in a file such as DDECal and we write."""
+    with _opened(path) as file:
+        solset = _member(file, "sol000" if "sol000" in file else "", "solset", str(path))
+        names = [name for name, member in solset.items() if isinstance(member, h5py.Group)]
+        tables = [Soltab(path, solset.name[1:], name) for name in names]
+    tables = [table for table in tables if table.kind != "error"]
+    kinds = sorted(table.kind for table in tables)
+    if kinds not in (["amplitude"], ["phase"], ["amplitude", "phase"]):
+        raise DataError(
+            f"{path} must hold one table of amplitudes, one of phases, or both. "
+            f"It has: {listed(names) or 'none'}."
+        )
+    widths = {table.polarisations for table in tables}
+    if tables[0].directions != tables[-1].directions or not (widths <= {1, 2} or widths == {4}):
+        raise DataError(f"The tables of {path} differ in their directions or polarisations.")
+    return tables
 
 
 def nearest(axis: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -87,3 +96,14 @@ def _member(parent: Any, name: str, kind: str, place: str) -> Any:
 
 def _text(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[h5py.File]:
+    if not path.is_file():
+        raise DataError(f"Cannot read the H5parm {path}: there is no such file.")
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            yield file
+    except (OSError, KeyError) as error:
+        raise DataError(f"{path} is not a sound H5parm: {error}.") from None

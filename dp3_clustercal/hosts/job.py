@@ -17,6 +17,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -30,8 +31,10 @@ from ..observation import LINEAR, Interval, Observation
 from ..results import Calibration
 from ..settings import Settings
 from ..sky.directions import make_directions
+from ..sky.facets import write_facets
 from ..sky.files import read_sky, write_sky
-from ..sky.model import SkyModel
+from ..sky.model import Clusters, SkyModel
+from ..sky.targets import towards
 from .beam_advice import advise
 from .flags import new_flags
 from .outputs import Totals, write_h5parm
@@ -72,6 +75,7 @@ class Job(ExitStack):
         self._seconds: dict[str, float] = {}
         self._previous: IntervalResult | None = None
         self._bar: Any = None
+        self._facets = task.settings.facetsout  # until they are written
         _warn_where_dp3_differs(observation)
         advise(task, observation)
         if unused := [key for key in task.keys if key in ddecal.TUNING + ddecal.OTHER_MODES]:
@@ -109,18 +113,23 @@ class Job(ExitStack):
     def prepare(self) -> None:
         """Cluster the sources and plan the work. Nothing is written yet."""
         with self.timed("prepare"):
-            from ..engine.core import Engine  # brings numba, which a refused job can do without
+            # This brings numba, which a refused job can do without.
+            from ..engine.applier import make_engine
 
-            settings, observation = self.settings, self.observation
-            freq_hz = float(observation.freq_hz.mean())
-            weight = clustering_weights(self.sky, observation, settings)
-            self.clusters = make_directions(self.sky, settings, freq_hz, weight, observation.models)
-            self.engine = Engine(observation, self.clusters, settings, self.task.threads)
+            self.clusters, threads = self._directions(), self.task.threads
+            self.engine = make_engine(self.observation, self.clusters, self.settings, threads)
         self.enter_context(self.engine)
         self._solver = ThreadPoolExecutor(1, "clustercal-solve")
         self.callback(self._solver.shutdown, cancel_futures=True)
         self._solver.submit(self.engine.warm_up)
         log.info("%s", self.engine.plan.describe())
+
+    def _directions(self) -> Clusters:
+        settings, observation = self.settings, self.observation
+        freq_hz = float(observation.freq_hz.mean())
+        weight = clustering_weights(self.sky, observation, settings)
+        clusters = make_directions(self.sky, settings, freq_hz, weight, observation.models)
+        return replace(clusters, corrected=towards(settings.correct, clusters, self.sky))
 
     def begin(self, spool: Spool | None = None) -> None:
         """Write the clustered model, and take over what an earlier attempt left in `spool`."""
@@ -146,6 +155,10 @@ class Job(ExitStack):
 
     def submit(self, span: Span, interval: Interval) -> Future[Entry]:
         """Solve and subtract in the background, in the order of the calls."""
+        if self._facets:
+            width_rad = np.radians(self.settings.facetswidth)
+            write_facets(self._facets, self.clusters, interval.phase_centre_rad, width_rad)
+            self._facets = ""
         return self._solver.submit(self._solve, span, interval)
 
     def _solve(self, span: Span, interval: Interval) -> Entry:
@@ -173,6 +186,7 @@ class Job(ExitStack):
         if self._bar is not None:
             self._bar.close()
         settings, path = self.settings, path or self.task.h5parm
+        kept = ~self.clusters.subtract[self.clusters.label]
         info = {
             "version": __version__,
             "keys": self.task.keys,
@@ -181,6 +195,7 @@ class Job(ExitStack):
             "solint": settings.solint,
             "nchan": settings.nchan,
             "skymodel": str(self.task.skymodel) if len(self.sky) else "",
+            "kept": sorted(set(self.clusters.sky.patch[kept])),
             "counts": self.totals.counts,
             "seconds": self._seconds | self.totals.seconds,
         }

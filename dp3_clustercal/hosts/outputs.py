@@ -95,6 +95,9 @@ def write_h5parm(
     }
     with whole_file(path) as draft, h5parm.create(draft, frame) as file:
         file.write_gains(e.result.gains[part::parts] for e in spool for part in range(parts))
+        if engine.settings.writeerrors:
+            errors = (entry.result.state["errors"] for entry in spool)
+            file.write_errors(own[part::parts] for own in errors for part in range(parts))
         file.write_notes(info, notes)
         flags = (entry.flags for entry in spool)
         file.write_long_note("flags", spool[0].flags, int(notes["flagged_rows"].sum()), flags)

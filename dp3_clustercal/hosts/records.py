@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 LAYOUT_VERSION = 1
 PENDING = "clustercal.record.{}.json"
 APPLYCAL = "applycal.parmdb {}"  # its name among a record's files
+APPLIED = "applied H5parm"  # likewise
 UNFINISHED, FINISHED, INHERITED = "unfinished", "finished", "inherited"
 
 
@@ -98,6 +99,7 @@ class Record:
     date: str = field(default_factory=lambda: datetime.now(timezone.utc).isoformat())
     version: str = __version__
     layout: int = LAYOUT_VERSION
+    corrected: int = -1  # the direction that the column was corrected towards, if any
 
     @classmethod
     def of(cls, job: Job, ms: Path, source: str, column: str, extent: Extent) -> Record:
@@ -111,7 +113,9 @@ class Record:
         )
         known = applycal.files(job.settings.applycal)
         files = {APPLYCAL.format(name): describe_file(Path(name).absolute(), ms) for name in known}
-        return replace(record, files=files)
+        if job.settings.solutions:
+            files[APPLIED] = describe_file(Path(job.settings.solutions).absolute(), ms)
+        return replace(record, files=files, corrected=job.clusters.corrected)
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> Record:
@@ -179,18 +183,31 @@ def describe_file(path: Path, ms: Path) -> dict[str, str]:
 def guard(new: Record, records: list[Record], ms: Path, again: bool) -> None:
     """Refuse to subtract a model in place from data that it is already gone from."""
     for old in reversed(records):
-        same = new.model and old.model == new.model and old.column == new.source
-        if again or not same or not old.extent.overlaps(new.extent):
+        same = new.model and old.model == new.model
+        spent = old.corrected >= 0 and APPLIED in new.files and _gains_of(old) == _gains_of(new)
+        if (
+            again
+            or not (same or spent)
+            or old.column != new.source
+            or not old.extent.overlaps(new.extent)
+        ):
             continue
         how = "was subtracted" if old.state != UNFINISHED else "was partly subtracted"
         fact = f"This sky model {how} from column {old.column} of {ms} on {old.date[:10]}"
+        verb = "subtracted" if same else "applied"
+        if not same:
+            fact = f"Column {old.column} of {ms} was corrected with these gains on {old.date[:10]}"
         if new.column != new.source:
-            log.warning("%s, so %s will have it subtracted twice.", fact, new.column)
+            log.warning("%s, so %s will have it %s twice.", fact, new.column, verb)
             return
         raise DataError(
             f"{fact}. To undo that, run `clustercal restore {ms}`. "
             "To subtract it once more, set the step's key subtractagain=true."
         )
+
+
+def _gains_of(record: Record) -> str:
+    return record.files.get(APPLIED, record.files.get("H5parm", {})).get("sha256", "")
 
 
 def with_record(records: list[Record], new: Record) -> list[Record]:
@@ -205,7 +222,7 @@ def with_record(records: list[Record], new: Record) -> list[Record]:
     kept, inherited = [], []
     for old in records:
         touched = old.extent.overlaps(new.extent)
-        if old.column == new.source and touched and old.model:
+        if old.column == new.source and touched and (old.model or old.corrected >= 0):
             name = uuid.uuid4().hex
             inherited.append(replace(old, column=new.column, state=INHERITED, id=name))
         if old.column != new.column or not touched:

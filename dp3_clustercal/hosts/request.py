@@ -94,7 +94,7 @@ class Request:
 
     @property
     def writes(self) -> bool:
-        return self.task.settings.subtract or not self.in_place
+        return self.task.settings.changes_data or not self.in_place
 
     @property
     def in_place(self) -> bool:
@@ -201,12 +201,18 @@ def make_task(
     if settings.usemodelcolumn and not settings.modeldatacolumns:
         keys = keys | {"modeldatacolumns": f"[{host.get('msin.modelcolumn', 'MODEL_DATA')}]"}
         settings = read_settings(keys, prefix)
+    if settings.solutions:
+        from .applying import with_inherited
+
+        keys = with_inherited(keys, Path(input_names(host)[0]), settings)
+        settings = read_settings(keys, prefix)
     if not (settings.sourcedb or settings.modeldatacolumns or settings.reusemodel):
         raise SettingsError(f"{prefix}sourcedb is missing. Name the sky model.")
     ms = Path(input_names(host)[0])
     if not ms.is_dir() and not any(letter in str(ms) for letter in "*?["):
         raise SettingsError(f"msin: the MeasurementSet {ms} does not exist.")
     inputs = [Path(name) for name in (settings.sourcedb, settings.clusterfile, parset_file) if name]
+    inputs += [Path(settings.solutions)] if settings.solutions else []
     inputs += map(Path, applycal.files(settings.applycal))
     inputs += [Path(settings.initialsolutions_h5parm)] if settings.initialsolutions_h5parm else []
     if (output := host.get("msout.datacolumn")) in settings.modeldatacolumns:
@@ -217,7 +223,9 @@ def make_task(
     if not settings.skymodelout and _is_among(skymodel, inputs):
         skymodel = h5parm.with_suffix(".reclustered.skymodel")
     check_output(skymodel, f"{prefix}skymodelout", [*inputs, h5parm])
-    if ".h5" not in h5parm.name:
+    if settings.facetsout:
+        check_output(Path(settings.facetsout), f"{prefix}facetsout", [*inputs, h5parm, skymodel])
+    if ".h5" not in h5parm.name and not settings.solutions:
         log.warning("DP3 reads an H5parm only if its name contains .h5, unlike %s.", h5parm.name)
     threads = value_of(host, "numthreads", _whole, 0) or allowed_threads()
     progress = value_of(host, "showprogress", parse_bool, True)

@@ -76,7 +76,7 @@ class _Table:
         self._table = table = Soltab(Path(step.parmdb), step.solset, name)
         self.width, self._freq_hz = table.polarisations, observation.freq_hz
         _check_kind(table, step, name)
-        _check_band(table, observation.freq_hz)
+        check_band(table, observation.freq_hz)
         self._freq = nearest(table.freq_hz, observation.freq_hz)
         self._direction = _directions(table, step, clusters, settings)
         names = [observation.station_names[n] for n in observation.used_stations]
@@ -123,7 +123,7 @@ def _check_kind(table: Soltab, step: Correction, name: str) -> None:
         raise SettingsError(f"{step.prefix}soltab must name amplitudes first, and then phases.")
 
 
-def _check_band(table: Soltab, freq_hz: np.ndarray) -> None:
+def check_band(table: Soltab, freq_hz: np.ndarray) -> None:
     """Like DP3, reach at most one step beyond the ends of the axis."""
     axis = np.sort(table.freq_hz)
     if len(axis) > 1 and not (

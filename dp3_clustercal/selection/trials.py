@@ -74,6 +74,7 @@ class Trials:
             prior="none",
             flagunconverged=False,
             keepmodel=False,
+            writeerrors=False,
         )
         self._sky, self._threads = sky, threads
         self._weight = clustering_weights(sky, observation, settings)

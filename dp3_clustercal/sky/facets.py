@@ -45,7 +45,7 @@ def write_facets(
         inside = np.array([_reaches(_cell(sites, n), half_width) for n in range(len(sites))])
     else:
         inside = distance <= _field_radius_rad(distance)
-        half_width = max(np.abs(sources[inside[clusters.label]]).max(), _LEAST_HALF_WIDTH)
+        half_width = np.abs(sources[inside[clusters.label]]).max(initial=_LEAST_HALF_WIDTH)
     cells = [_token(min(half_width, 0.7), sources)] * len(clusters)
     for index, cluster in enumerate(np.flatnonzero(inside)):
         cells[cluster] = _cell(sites[inside], index)
@@ -60,7 +60,7 @@ def write_facets(
 def _token(half_width: float, sources: np.ndarray) -> np.ndarray:
     """The triangle in that corner of the image which is farthest from any source."""
     corners = half_width * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
-    return _TOKEN * max(corners, key=lambda corner: np.hypot(*(sources - corner).T).min())
+    return _TOKEN * max(corners, key=lambda corner: np.hypot(*(sources - corner).T).min(initial=2))
 
 
 def _reaches(polygon: np.ndarray, half_width: float) -> bool:

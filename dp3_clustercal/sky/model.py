@@ -116,6 +116,7 @@ class Clusters:
     patches: tuple[tuple[str, ...], ...]  # per cluster
     centre_rad: np.ndarray  # (cluster, 2): RA and Dec, weighted by absolute flux
     subtract: np.ndarray  # (cluster,) bool; the others are solved for but stay in the data
+    corrected: int = -1  # the cluster that the result is corrected towards, if any
 
     def __len__(self) -> int:
         return len(self.patches)

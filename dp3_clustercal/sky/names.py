@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import fnmatch
 import re
 from collections.abc import Iterable
+from difflib import get_close_matches
+
+from ..errors import SettingsError, SkyModelError
+from ..formats.text import shown
 
 MAX_NAME = 90  # LSMTool keeps 100 characters; the rest is room for a suffix
 MAX_DIRECTION_BYTES = 127
-# Marks a patch that is solved for but not subtracted. Being part of the name, the mark survives
-# in the clustered model and the H5parm.
+# The patches from SAGECal's negative clusters. They count as listed in `keep`.
 KEPT_PREFIX = "sagecal_keep_"
 
+_MAX_ALTERNATIVES = 10_000
 _UNSAFE_IN_PATCH = re.compile(r"[^A-Za-z0-9_+. -]|^ | $")
 _UNSAFE_IN_SOURCE = re.compile(r"""[,'"\[\]#\\\x00-\x1f\x7f-\x9f]|[^\S ]|^ | $""")
 
@@ -39,3 +44,32 @@ def safe_source_name(name: str) -> str:
     """LSMTool knows no quoting, and skips lines that start with "format"."""
     name = _UNSAFE_IN_SOURCE.sub("_", name)
     return f"_{name}" if name[:6].lower() in ("", "format") else name
+
+
+def matches(pattern: str, patches: dict[str, None], what: str = "The direction") -> list[str]:
+    """Glob as DP3 does, with *, ?, [a-z], [^a] and {a,b}; failing that, take the name literally."""
+    found: set[str] = set()
+    if re.search(r"[*?\[{]", pattern):
+        for plain in _alternatives(pattern.replace("[^", "[!")):
+            found.update(patch for patch in patches if fnmatch.fnmatchcase(patch, plain))
+    if not found and pattern not in patches:
+        near = get_close_matches(pattern[:100], list(patches)[:10_000], n=1)
+        some = ", ".join(map(shown, list(patches)[:5]))
+        hint = f"Did you mean {shown(near[0])}?" if near else f"Its patches begin with {some}."
+        raise SkyModelError(f"{what} {shown(pattern)} matches no patch of the model. {hint}")
+    return sorted(found) or [pattern]
+
+
+def _alternatives(pattern: str) -> list[str]:
+    done, waiting = [], [pattern]
+    for _ in range(_MAX_ALTERNATIVES):
+        text = waiting.pop()
+        if match := re.search(r"\{([^{}]*)}", text):
+            waiting += [
+                text[: match.start()] + x + text[match.end() :] for x in match[1].split(",")
+            ]
+        else:
+            done.append(text)
+        if not waiting:
+            return done
+    raise SettingsError(f"The direction {shown(pattern)} has too many alternatives in braces.")

@@ -13,8 +13,9 @@ import dp3
 import numpy as np
 
 from ...formats.values import parse_int, unquote
+from ..applying import make_job
 from ..child import PACKAGE, Call
-from ..job import Job, read_model
+from ..job import read_model
 from ..records import model_hash
 from ..request import input_names, read_task, value_of
 from ..spool import Entry
@@ -38,7 +39,8 @@ class ClusterCal(dp3.Step):
         check_neighbours(self._parset, prefix, self._task)
 
         ms, step = Path(input_names(self._parset)[0]).resolve(), prefix[:-1]
-        self._column = updated_column(self._parset, step) if self._task.settings.subtract else None
+        writes = self._task.settings.changes_data
+        self._column = updated_column(self._parset, step) if writes else None
         self._safeguard = None
         if self._column and ms.is_dir():
             source = self._parset.get("msin.datacolumn", "DATA")
@@ -71,14 +73,14 @@ class ClusterCal(dp3.Step):
         return dp3.Fields.DATA | dp3.Fields.FLAGS | dp3.Fields.WEIGHTS | dp3.Fields.UVW
 
     def get_provided_fields(self) -> Any:
-        if self._task.settings.subtract:
+        if self._task.settings.changes_data:
             return dp3.Fields.DATA | dp3.Fields.FLAGS
         return dp3.Fields.DATA if self._changes_data else dp3.Fields()
 
     @property
     def _changes_data(self) -> bool:
         settings = self._task.settings
-        return settings.subtract or (settings.onlypredict and not settings.keepmodel)
+        return settings.changes_data or (settings.onlypredict and not settings.keepmodel)
 
     def _update_info(self, info: Any) -> None:
         """DP3 6.4 calls this name. An alias would not do, since pybind11 goes by the caller's."""
@@ -98,7 +100,7 @@ class ClusterCal(dp3.Step):
         models += reuse.reused(self._parset, self._prefix, self._task.settings.reusemodel)
         self._info, self._stack = info, Stack(info, models)
         observation = replace(observation_of(info, self._facts), models=models)
-        self._job = Job(self._task, observation, self._sky)
+        self._job = make_job(self._task, observation, self._sky)
         if self._job.must_choose:
             self._sampler, self._length = self._job.sampler()
         else:

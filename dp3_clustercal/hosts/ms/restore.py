@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...engine.applier import make_engine
 from ...engine.core import Engine
 from ...errors import DataError, Interrupted
 from ...formats import h5parm
@@ -20,7 +21,7 @@ from ...sky.directions import directions_from_names
 from ..exclusion import deferred_signals
 from ..job import read_model, with_choice
 from ..outputs import read_interval
-from ..records import FINISHED, INHERITED, Record, model_hash
+from ..records import APPLIED, FINISHED, INHERITED, Record, model_hash
 from ..spool import Spool
 from ..timeline import Span
 from . import headers
@@ -49,8 +50,7 @@ def restore(path: Path, column: str | None = None, threads: int = 0) -> Restorat
             model = (
                 record.find("clustered model", path) if "clustered model" in record.files else path
             )
-            file = stack.enter_context(h5parm.read(record.find("H5parm", path)))
-            count, source = len(file.note("sweeps")), partial(read_interval, file)
+            count, source = _stored(record, path, stack)
         else:
             model, spool = journal.skymodel, journal.spool()
             count, source = len(spool), partial(_spooled, spool)
@@ -76,6 +76,16 @@ def restore(path: Path, column: str | None = None, threads: int = 0) -> Restorat
         drop_record(ms, journal, record, "Restored")
         journal.remove()
     return Restoration(path, record.column, count, cleared)
+
+
+def _stored(record: Record, ms: Path, stack: ExitStack) -> tuple[int, Source]:
+    """The intervals of a finished run: from its H5parm, or from the receipt of `apply`."""
+    path = record.find("H5parm", ms)
+    if APPLIED in record.files:
+        spool = Spool(stack.enter_context(open(path, "r+b")))  # noqa: SIM115
+        return len(spool), partial(_spooled, spool)
+    file = stack.enter_context(h5parm.read(path))
+    return len(file.note("sweeps")), partial(read_interval, file)
 
 
 def _last_run(ms: Table, journal: Journal, path: Path, column: str | None) -> Record:
@@ -117,5 +127,7 @@ def _engine(record: Record, ms: Path, index: Index, model: Path, threads: int) -
             f"Cannot restore {ms}: its model, in {', '.join(settings.modeldatacolumns)}, has "
             "changed since the run. Put it back."
         )
-    clusters = replace(clusters, subtract=np.array(record.subtracted))
-    return Engine(index.observation, clusters, settings, threads or allowed_threads())
+    clusters = replace(clusters, subtract=np.array(record.subtracted), corrected=record.corrected)
+    if APPLIED in record.files:
+        settings = replace(settings, solutions=str(record.find(APPLIED, ms)))
+    return make_engine(index.observation, clusters, settings, threads or allowed_threads())

@@ -16,6 +16,7 @@ from ...formats import applycal
 from ...observation import Interval
 from ...results import Calibration
 from ...sky.model import SkyModel
+from ..applying import make_job
 from ..exclusion import deferred_signals, has_journal
 from ..flags import flag_mask
 from ..job import Job, read_model
@@ -46,7 +47,7 @@ def _solve_and_write(request: Request, sky: SkyModel) -> Calibration:
         columns.check_output(ms, request.outcolumn)
         identity = _identity(request, index, sky)
         earlier = _run_to_resume(ms, journal, identity)
-        with Job(request.task, index.observation, sky) as job:
+        with make_job(request.task, index.observation, sky) as job:
             job.choice = earlier.choice if earlier else None
             _choose(job, request, index, rows)
             job.prepare()
@@ -82,7 +83,7 @@ def _solve_only(request: Request, sky: SkyModel) -> Calibration:
         log.warning("%s has an unfinished run, so it may be partly subtracted.", request.ms)
     with open_ms(request.ms) as ms:
         index, rows = open_rows(ms, request)
-        with Job(request.task, index.observation, sky) as job:
+        with make_job(request.task, index.observation, sky) as job:
             _choose(job, request, index, rows)
             job.prepare()
             job.begin()
@@ -154,13 +155,15 @@ def _stream(
 def _identity(request: Request, index: Index, sky: SkyModel) -> str:
     """A hash of all that decides the result. Threads, memory and file names do not."""
     names = dict.fromkeys(("sourcedb", "clusterfile", "h5parm", "skymodelout"), "")
+    names |= {"facetsout": ""}
     settings = replace(request.task.settings, memory=0.0, subtractagain=False, **names)  # type: ignore[arg-type]
     keys = request.selection
     facts = (settings, index.extent, keys.datacolumn, keys.weightcolumn, request.outcolumn)
     digest = hashlib.sha256(
         repr((facts, index.observation.models)).encode() + index.number.tobytes()
     )
-    for path in filter(Path.is_file, map(Path, applycal.files(settings.applycal))):
+    known = [*applycal.files(settings.applycal), settings.solutions]
+    for path in filter(Path.is_file, map(Path, known)):
         digest.update(file_hash(path).encode())
     for column in vars(sky).values():
         digest.update(

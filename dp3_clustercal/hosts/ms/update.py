@@ -66,7 +66,7 @@ def complete_torn(writer: Writer, spool: Spool, rows: Rows, engine: Engine, reco
     for number in range(writer.interval, len(spool)):
         entry = spool[number]
         block = rows.read(entry.span, record.source)
-        if any(record.subtracted):
+        if any(record.subtracted) or record.corrected >= 0:
             engine.subtract(block.interval, entry.result.gains)
         commit(writer, rows, block, entry.flags, True)
 
