@@ -32,7 +32,7 @@ def gain_errors(sage: Sage, gains: np.ndarray) -> np.ndarray:
     freedom = progress.fitted - unknowns / 2
     noise = np.maximum(sage.cost(), 0) / np.where(freedom > 0, freedom, np.nan)
     errors = np.full(gains.shape, np.nan)
-    for cell in np.flatnonzero(np.isfinite(noise) & known.any(axis=(1, 2, 3, 4))):
+    for cell in np.flatnonzero(np.isfinite(noise) & known.any(axis=(1, 2, 3, 4))).tolist():
         slopes = _tangents(known[cell], layout)
         stations, clusters, reals = slopes.shape[:3]
         together = clusters if stations * clusters * reals <= MOST_UNKNOWNS else 1
