@@ -170,13 +170,13 @@ class Application:
     h5parm: Path
     subtracted: tuple[str, ...]  # the names of these directions
     corrected: str | None  # the direction that the result was corrected towards
-    flagged: int  # samples, for want of a solution
+    flagged: int  # samples, that had no solution or held NaN
 
     def __str__(self) -> str:
         towards = f", corrected towards {self.corrected}" if self.corrected else ""
         return (
             f"Applied {self.h5parm}: subtracted {len(self.subtracted)} directions{towards}, "
-            f"and flagged {self.flagged} samples without a solution."
+            f"and flagged {self.flagged} samples."
         )
 
 

@@ -81,6 +81,19 @@ def test_facets_and_solutions_bring_the_fluxes_back(tmp_path, mode, dec_deg, far
     assert (abs(peaks(ms) / FLUX_JY - 1) > 0.1).all()
 
 
+@needs_wsclean
+def test_facets_alone_leave_the_image_as_it_is(tmp_path):
+    ms = observe(tmp_path, "scalarphase", 55, far=0)
+    run(ms, nclusters=4, subtract=False, facetsout=tmp_path / "f.reg")
+    command = f"wsclean -j 1 -size {SIZE} {SIZE} -scale {PIXEL_DEG}deg".split()
+    command += ["-use-wgridder"] * (version() < (3, 3))
+    images = []
+    for options in ([], ["-facet-regions", "f.reg"]):
+        subprocess.run([*command, *options, ms], cwd=tmp_path, capture_output=True, check=True)
+        images.append(fits.getdata(tmp_path / "wsclean-dirty.fits")[0, 0, 1:-1, 1:-1].copy())
+    assert np.mean(abs(images[1] - images[0]) > 1e-3 * images[0].max()) < 1e-3
+
+
 @pytest.mark.parametrize("name", ["sky.txt", "s.h5", "s.clusters.skymodel", "obs.MS/table.dat"])
 def test_facets_replace_no_other_file(tmp_path, name):
     ms = simulate(tmp_path, stations=4, slots=1).ms

@@ -167,3 +167,42 @@ def test_a_killed_job_goes_on_or_is_undone(tmp_path, kind):
             job(ms)
             assert_same(column(ms), column(whole))
         assert_restored(ms, original)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"prior": "auto"},
+        {"solutions_per_direction": [2, 1, 4], "robust": True},
+        {"correctfreqsmearing": True, "mode": "scalarphase"},
+    ],
+)
+def test_apply_repeats_a_run(tmp_path, keys):
+    ms = observe(tmp_path, width_hz=2e6)
+    change(ms, "DATA", (5, 2, 1), np.nan)
+    applied, original = twin(ms), twin(ms, "original")
+    result = run(ms, correct="cluster0", writeerrors=True, **keys)
+    apply(applied, result.h5parm, correct="cluster0")
+    assert_same(column(applied), column(ms), 1e-4, column(original))
+    assert np.array_equal(column(applied, "FLAG"), column(ms, "FLAG"))
+    for changed in (ms, applied):
+        assert_restored(changed, original)
+
+
+def test_apply_refuses_what_does_not_fit(tmp_path):
+    h5parm = run(observe(tmp_path), subtract=False).h5parm
+    for number, (options, keys, words) in enumerate(
+        [
+            ({"stations": 10}, {}, "is not in table"),
+            ({"freq_hz": 50e6}, {}, "The data span"),
+            ({"slots": 100, "slot_s": 100.0}, {}, "of this observation"),
+            ({}, {"subtract": False}, "nothing to apply"),
+            ({}, {"sourcedb": tmp_path / "sky.txt"}, "matches no patch"),
+            ({}, {"skymodelout": h5parm}, "would replace"),
+        ]
+    ):
+        ms = observe(tmp_path / str(number), **options)
+        before = column(ms)
+        with pytest.raises(ClusterCalError, match=words):
+            apply(ms, h5parm, **keys)
+        assert np.array_equal(column(ms), before)

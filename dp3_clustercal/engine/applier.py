@@ -58,6 +58,7 @@ class Applier(Engine):
                 unsolved = np.repeat(unsolved, np.diff(self.blocks), axis=0).T
                 lost = unsolved[piece.antenna1] | unsolved[piece.antenna2]
                 lost[piece.antenna1 == piece.antenna2] = False
+                lost |= (~np.isfinite(piece.data) & ~piece.flags).any(axis=2)
                 lost |= self._change(piece, gains, 1)
                 counts.update(unsolved_flagged=flag(piece, lost))
         result.gains = result.gains[:0]

@@ -20,12 +20,12 @@ def correct(
     chan_edges: np.ndarray,
     undo: bool = False,
 ) -> np.ndarray:
-    """Change interval.data. Returns the samples without an invertible gain, (row, chan).
+    """Change interval.data. Returns the samples that stay as they are, (row, chan).
 
     gains : (block, part, station, 2, 2).
     part  : (row,) each row's part of the interval.
 
-    Those samples stay as they are, and so do samples with NaN, which would spread.
+    Those are the ones without an invertible gain, and the ones with NaN, which would spread.
     """
     with np.errstate(invalid="ignore", over="ignore"):
         power = (abs(gains) ** 2).sum(axis=(-2, -1))
@@ -36,20 +36,19 @@ def correct(
     place = correlation_table(correlations)[0][[0, 2, 3, 1]].reshape(2, 2)
     present = [(a, b) for a, b in np.ndindex(2, 2) if place[a, b] >= 0]
     mixing = bool(jones[..., 0, 1].any() or jones[..., 1, 0].any())
-    lost = np.zeros(interval.data.shape[:2], bool)
+    lost = ~np.isfinite(interval.data).all(axis=2)
     p, q = interval.antenna1, interval.antenna2
     for block, (first, stop) in enumerate(pairwise(chan_edges)):
         data = interval.data[:, first:stop]
         left, right = jones[block, part, p], jones[block, part, q].conj()
-        lost[:, first:stop] = ~(good[block, part, p] & good[block, part, q])[:, None]
+        lost[:, first:stop] |= ~(good[block, part, p] & good[block, part, q])[:, None]
         new = np.zeros_like(data)
         with np.errstate(invalid="ignore", over="ignore"):
             for a, b in present:
                 for c, d in present if mixing else [(a, b)]:
                     factor = left[:, a, c] * right[:, b, d]
                     new[..., place[a, b]] += factor[:, None] * data[..., place[c, d]]
-        usable = ~lost[:, first:stop] & np.isfinite(data).all(axis=2)
-        np.copyto(data, new, where=usable[..., None])
+        np.copyto(data, new, where=~lost[:, first:stop, None])
     return lost
 
 
