@@ -14,7 +14,7 @@ COUNTS = {
     "dead": "unflagged samples were exactly zero, and were not fitted",
     "unsolved_flagged": "samples were dead or had no solution, and are now flagged",
     "unsolved_kept": "unflagged samples had no solution, and are left as they were",
-    "uncorrected": "samples could not be corrected, for NaN or a singular gain, and are now flagged",
+    "uncorrected": "samples had NaN or no invertible gain to correct with, and are now flagged",
     "stations_without_data": "station solutions had no data, and have weight 0",
     "cells_without_data": "cells had no data at all",
     "cells_rejected": "cells are left unsolved by minvisratio or flagunconverged",
