@@ -16,7 +16,7 @@ from .trials import Size, Trials
 
 SAMPLE_VISIBILITIES = 16e6  # about 200 MB with their weights and flags
 FEWEST_SLOTS, MOST_SLOTS = 4, 128
-FIRST_CLUSTERS, FIRST_SOLINT = 8, 8
+FIRST_CLUSTERS, FIRST_SOLINT = 16, 8
 FIRST_BANDWIDTH = 0.05  # of the frequency
 FEW_CLUSTERS = 48  # up to about here the predict costs more than the solver
 
