@@ -1,12 +1,16 @@
 """What real data, other hosts, threads and size do to the time of a job."""
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 from casacore import tables
 
+from dp3_clustercal import calibrate
+from dp3_clustercal.simd.threads import Workers
 from dp3_clustercal.sky.files import read_sky, write_sky
 
 from .harness import OURS, fastest, field, header, row, run
@@ -57,6 +61,26 @@ def variants() -> None:
         row(stage, seconds, runs["as it is"].stages[stage])
 
 
+def serial_share() -> None:
+    """The engine's time outside its parallel kernels, on one thread. The host's is serial too."""
+    inside, run_on = [], Workers.run_on
+
+    def timed(*arguments: object) -> None:
+        started = time.perf_counter()
+        run_on(*arguments)
+        inside.append(time.perf_counter() - started)
+
+    folder, keys = lofar_field("field"), dict(key.split("=") for key in JOBS["slow"][1].split())
+    keys |= {"subtract": False, "clustering": "patches", "numthreads": 1}
+    with patch.object(Workers, "run_on", timed):
+        for _ in range(2):  # the first run loads the kernels
+            inside.clear()
+            done = calibrate(folder / "obs.MS", folder / "patches.txt", folder / "s.h5", **keys)
+    stages = ("screen", "predict", "sums", "solve", "subtract")
+    total = sum(done.statistics.seconds[stage] for stage in stages)
+    print(f"\nSerial share of the engine: {1 - sum(inside) / total:.1%}")
+
+
 def growth() -> None:
     base = LOFAR | FIELDS["small"] | {"gaussian_fraction": 0.0, "slots": 90}
     cases = {
@@ -74,4 +98,5 @@ def growth() -> None:
 
 def main() -> None:
     variants()
+    serial_share()
     growth()

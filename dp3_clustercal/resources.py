@@ -36,3 +36,8 @@ def allowed_bytes() -> int:
     limits = [*_limits("", "memory.max"), *_limits("memory", "memory.limit_in_bytes")]
     machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     return min([machine, *(int(limit) for (limit,) in limits if limit.isdigit())])
+
+
+def default_budget_bytes() -> float:
+    """What a job may use unless its key `memory` says otherwise."""
+    return 0.8 * allowed_bytes()

@@ -9,7 +9,7 @@ from ..errors import DataError, SettingsError
 from ..observation import Interval, Observation, channel_blocks
 from ..predict.grid import Grid, baseline_count, make_grid
 from ..predict.predictor import Predictor
-from ..resources import allowed_bytes
+from ..resources import default_budget_bytes
 from ..settings import Settings
 from ..simd.threads import Workers
 from ..sky.model import Clusters
@@ -25,8 +25,8 @@ from .plan import GB, Plan, Task, cell_bytes, choose_route
 from .result import IntervalResult
 from .solver import Solver
 
-DEFAULT_MEMORY_SHARE = 0.8
 INTERVALS_HELD = 3  # by a host: one being read, one being solved, one being written
+GAIN_BYTES, GAIN_BYTES_WITH_PRIOR = 512, 1800  # with all their copies and temporaries
 WINDOW_BYTES, LONGEST_WINDOW = 1.2 * GB, 16
 
 
@@ -271,7 +271,8 @@ class Engine:
         models = len(observation.models) + self.settings.keepmodel * len(self.clusters)
         visibilities += samples * len(observation.correlations) * 8 * INTERVALS_HELD * models
         rows = slots * (observation.rows_per_slot * 250 + stations**2 * 12)
-        solutions = 8 * blocks * self.parts * stations * len(self.clusters) * 64
+        per_gain = GAIN_BYTES if self.settings.prior == "none" else GAIN_BYTES_WITH_PRIOR
+        solutions = per_gain * blocks * self.parts * stations * len(self.clusters)
         solutions += self._solver.smoother.size_bytes if self._solver.smoother else 0
         return Task(
             blocks=blocks,
@@ -280,5 +281,5 @@ class Engine:
             coupled=self._solver.smoother is not None or self.settings.prior != "none",
             threads=self._workers.threads,
             held_bytes=visibilities + rows + solutions + self._predictor.size_bytes,
-            budget_bytes=self.settings.memory * GB or DEFAULT_MEMORY_SHARE * allowed_bytes(),
+            budget_bytes=self.settings.memory * GB or default_budget_bytes(),
         )

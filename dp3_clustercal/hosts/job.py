@@ -28,6 +28,7 @@ from ..beam.flux import clustering_weights
 from ..engine.result import IntervalResult
 from ..errors import DataError
 from ..observation import LINEAR, Interval, Observation
+from ..resources import default_budget_bytes
 from ..results import Calibration
 from ..settings import Settings
 from ..sky.directions import make_directions
@@ -99,6 +100,9 @@ class Job(ExitStack):
         from ..selection.search import sample_slots
 
         slots = sample_slots(self.task.settings, self.observation)
+        budget_gb = self.task.settings.memory or default_budget_bytes() / 1e9
+        keys = ", ".join(self.task.settings.automatic)
+        log.info("Choosing %s on %d slots, within %.2f GB.", keys, slots, budget_gb)
         return Sampler(self.observation, slots), slots
 
     def choose(self, sample: Interval | None) -> None:

@@ -66,7 +66,8 @@ def _data_scale(sage: Sage, power: np.ndarray) -> np.ndarray:
     power = np.maximum(sage.per_bundle(power), 1e-300)
     ratio = np.sqrt(sage.per_bundle(sage.progress.power) / power)
     if (ratio > SAME_SCALE).any():  # it may be mere noise
-        ratio = np.sqrt(sage.per_bundle(_sky_power(sage)) / power)
+        sky = np.sqrt(sage.per_bundle(_sky_power(sage)) / power)
+        ratio = np.where(ratio > SAME_SCALE, sky, ratio)
     return np.where((ratio > 1 / SAME_SCALE) & (ratio < SAME_SCALE), 1.0, ratio)[:, None]
 
 

@@ -1,0 +1,64 @@
+"""Cores and memory under a cgroup, and the kernels' cache."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+from support.paths import ROOT
+
+from dp3_clustercal import resources
+
+VERSION_2 = {"job/cpu.max": "50000 100000", "job/memory.max": "1000", "job/step/memory.max": "max"}
+VERSION_1 = {
+    "cpu/job/step/cpu.cfs_quota_us": "100000",
+    "cpu/job/step/cpu.cfs_period_us": "100000",
+    "memory/job/memory.limit_in_bytes": "1000",
+}
+
+
+@pytest.mark.parametrize(
+    ("membership", "files"),
+    [("0::/job/step", VERSION_2), ("4:cpu,cpuacct:/job/step\n3:memory:/job/step", VERSION_1)],
+)
+def test_the_tightest_cgroup_limit_counts(tmp_path, monkeypatch, membership, files):
+    for name, text in (files | {"membership": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(resources, "CGROUPS", tmp_path)
+    monkeypatch.setattr(resources, "MEMBERSHIP", tmp_path / "membership")
+    assert (resources.allowed_threads(), resources.allowed_bytes()) == (1, 1000)
+
+
+def test_jobs_that_start_together_compile_once_where_they_can_write(tmp_path):
+    """Neither the home folder nor the named cache can be made, so the temporary folder serves."""
+    (tmp_path / "file").touch()
+    blocked = str(tmp_path / "file" / "below")
+    environment = os.environ | dict.fromkeys(("CLUSTERCAL_CACHE", "XDG_CACHE_HOME"), blocked)
+    environment |= {"TMPDIR": str(tmp_path), "PYTHONPATH": f"{ROOT}:{ROOT / 'tests'}"}
+    script = """if True:
+        import logging; logging.basicConfig(level="INFO")
+        from dp3_clustercal.predict import grid
+        from dp3_clustercal.simd.threads import Workers
+        from support.problems import make_problem
+        problem = make_problem()
+        assert grid.make_grid(problem.observation, problem.interval, Workers(1)).station_uvw_m.any()
+        print(sum(grid._split_uvw.compiled.stats.cache_misses.values()))"""
+
+    def start():
+        pipes = dict.fromkeys(("stdout", "stderr"), subprocess.PIPE)
+        return subprocess.Popen([sys.executable, "-c", script], env=environment, text=True, **pipes)
+
+    together = [job.communicate() for job in [start() for _ in range(3)]]
+    later = start().communicate()
+
+    assert sorted(compiled for compiled, _ in together) == ["0\n", "0\n", "1\n"]
+    assert any("Compiling the kernels" in said for _, said in together)
+    assert later == ("0\n", "")
+    assert list(tmp_path.glob("dp3_clustercal-*/*/_split_uvw.done"))
+
+
+def test_start_up_loads_no_heavy_library():
+    script = "import sys, dp3_clustercal, dp3_clustercal.cli; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert not {"numpy", "numba", "casacore", "dp3", "h5py", "scipy", "astropy"} & set(loaded)
