@@ -107,7 +107,8 @@ def modified_crlb(
     central = fisher_matrix(
         gain_draws.mean(axis=0), coherencies, antenna1, antenna2, noise_variance, mode
     )
-    return _variances(np.divide(total, len(gain_draws)), *gain_draws.shape[1:3], like=central)
+    stations, clusters = gain_draws.shape[1:3]
+    return _variances(np.divide(total, len(gain_draws)), stations, clusters, central)
 
 
 def _baseline_slopes(

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..errors import DataError, SettingsError
 from ..observation import Interval, Observation, channel_blocks
+from ..predict.given import look_polarised
 from ..predict.grid import Grid, baseline_count, make_grid
 from ..predict.predictor import Predictor
-from ..resources import default_budget_bytes
 from ..settings import Settings
 from ..simd.threads import Workers
 from ..sky.model import Clusters
@@ -21,13 +21,10 @@ from ..solve.uncertainty import gain_errors
 from .bench import Batch, Bench, Stopwatch
 from .correct import correct, flag
 from .horizon import below_horizon
-from .plan import GB, Plan, Task, cell_bytes, choose_route
+from .plan import Plan, choose_route
 from .result import IntervalResult
+from .sizing import make_task, prior_window
 from .solver import Solver
-
-INTERVALS_HELD = 3  # by a host: one being read, one being solved, one being written
-GAIN_BYTES, GAIN_BYTES_WITH_PRIOR = 512, 1800  # with all their copies and temporaries
-WINDOW_BYTES, LONGEST_WINDOW = 1.2 * GB, 16
 
 
 class Engine:
@@ -47,11 +44,23 @@ class Engine:
         self._workers = Workers(threads)
         self._predictor = Predictor(observation, clusters, settings, self._workers)
         solint = settings.solint or observation.n_slots
-        window = 1 if settings.prior == "none" else self._window(solint)
+        window = 1
+        if settings.prior != "none":
+            window = prior_window(observation, self._layout(True), self.blocks, solint)
         self._solver = Solver(settings, observation, clusters, self.blocks, self._polarised, window)
         self.slots = solint * window  # per interval
         self.parts = self._solver.ties.parts  # solutions in time, per interval
-        task = self._task(min(self.slots, observation.n_slots))
+        tables = sum(part.size_bytes for part in (self._predictor, self._solver.smoother) if part)
+        task = make_task(
+            observation,
+            settings,
+            len(clusters),
+            self.blocks,
+            self.slots,
+            self.parts,
+            threads,
+            tables,
+        )
         self.plan = Plan(task, *(choose_route(self._layout(same), task) for same in (True, False)))
         self.plan.route(equal_weights=True)
         self._benches: dict[bool, Bench] = {}
@@ -149,9 +158,7 @@ class Engine:
             return np.zeros(interval.data.shape[:2], bool)
         own = gains[:, :, self.clusters.corrected]
         own = own.reshape(len(self.blocks) - 1, -1, *own.shape[1:])
-        start_s = interval.time_s.min() if interval.start_s is None else interval.start_s
-        slot, parts = np.rint((interval.time_s - start_s) / self.observation.slot_s), own.shape[1]
-        part = np.searchsorted(np.arange(1, parts) * self.slots / self.parts, slot, "right")
+        part = self._part_of(interval, interval.time_s, len(gains))
         return correct(interval, self.observation.correlations, own, part, self.blocks, undo)
 
     def _channel_blocks(self) -> np.ndarray:
@@ -198,17 +205,18 @@ class Engine:
         return self._predictor.components[:, 0] != self._predictor.components[:, 1]
 
     def _polarised_in(self, interval: Interval) -> np.ndarray:
-        """Whether a given model is polarised shows only in its visibilities."""
         polarised = self._polarised
-        if interval.models is not None and len(self.observation.correlations) > 1:
-            some = np.nan_to_num(interval.models[:, :: 1 + len(interval.data) // 1000])
-            xx, yy, *cross = correlation_table(self.observation.correlations)[0]
-            odd = abs(some[..., xx] - some[..., yy]) + sum(
-                abs(some[..., c]) for c in cross if c >= 0
-            )
-            total = abs(some[..., xx]).sum(axis=(1, 2))
-            polarised[-len(some) :] = odd.sum(axis=(1, 2)) > 1e-5 * total
+        if interval.models is not None:
+            table = correlation_table(self.observation.correlations)
+            polarised[-len(interval.models) :] = look_polarised(interval.models, table[0])
         return polarised
+
+    def _part_of(self, interval: Interval, time_s: np.ndarray, cells: int) -> np.ndarray:
+        """The part that each time lies in. Stored gains may have other parts than this engine."""
+        start_s = interval.time_s.min() if interval.start_s is None else interval.start_s
+        slot = np.rint((time_s - start_s) / self.observation.slot_s)
+        borders = np.arange(1, cells // (len(self.blocks) - 1)) * self.slots / self.parts
+        return np.searchsorted(borders, slot, "right")
 
     def _subtracted(self, gains: np.ndarray) -> np.ndarray:
         return gains * self.clusters.subtract[:, None, None]
@@ -219,11 +227,9 @@ class Engine:
         """Each batch, with the numbers of its cells."""
         if not len(grid.time_s):
             return
-        start_s = interval.time_s.min() if interval.start_s is None else interval.start_s
-        slot = np.rint((grid.time_s - start_s) / self.observation.slot_s)
-        parts = cells // (len(self.blocks) - 1)  # stored gains may come from another window
-        inner = np.searchsorted(slot, np.arange(1, parts) * self.slots / self.parts)
-        slot_edges, step = np.r_[0, inner, len(slot)], bench.route.blocks
+        parts, step = cells // (len(self.blocks) - 1), bench.route.blocks
+        part = self._part_of(interval, grid.time_s, cells)
+        slot_edges = np.searchsorted(part, np.arange(parts + 1))
         for first in range(0, len(self.blocks) - 1, step):
             edges = self.blocks[first : first + step + 1]
             batch = Batch.of(interval, grid, rows, edges, slot_edges)
@@ -251,35 +257,4 @@ class Engine:
             np.zeros(cells, int),
             np.zeros(cells, bool),
             np.zeros((stations, stations, 3)),
-        )
-
-    def _window(self, solint: int) -> int:
-        """How many solution intervals a prior ties together. It depends on no machine's size."""
-        observation, channels = self.observation, len(self.observation.freq_hz)
-        blocks, intervals = len(self.blocks) - 1, -(-observation.n_slots // solint)
-        samples = solint * int(np.diff(self.blocks).max())
-        visibilities = solint * observation.rows_per_slot * channels * len(observation.correlations)
-        size = blocks * cell_bytes(self._layout(True), samples) + 13 * INTERVALS_HELD * visibilities
-        longest = int(np.clip(WINDOW_BYTES // size, 1, LONGEST_WINDOW))
-        return -(-intervals // -(-intervals // longest))
-
-    def _task(self, slots: int) -> Task:
-        observation, blocks = self.observation, len(self.blocks) - 1
-        channels, stations = len(observation.freq_hz), len(observation.station_names)
-        samples = slots * observation.rows_per_slot * channels
-        visibilities = samples * len(observation.correlations) * 13 * INTERVALS_HELD + 9 * samples
-        models = len(observation.models) + self.settings.keepmodel * len(self.clusters)
-        visibilities += samples * len(observation.correlations) * 8 * INTERVALS_HELD * models
-        rows = slots * (observation.rows_per_slot * 250 + stations**2 * 12)
-        per_gain = GAIN_BYTES if self.settings.prior == "none" else GAIN_BYTES_WITH_PRIOR
-        solutions = per_gain * blocks * self.parts * stations * len(self.clusters)
-        solutions += self._solver.smoother.size_bytes if self._solver.smoother else 0
-        return Task(
-            blocks=blocks,
-            parts=self.parts,
-            cell_samples=-(-slots // self.parts) * int(np.diff(self.blocks).max()),
-            coupled=self._solver.smoother is not None or self.settings.prior != "none",
-            threads=self._workers.threads,
-            held_bytes=visibilities + rows + solutions + self._predictor.size_bytes,
-            budget_bytes=self.settings.memory * GB or default_budget_bytes(),
         )

@@ -8,6 +8,16 @@ from ..simd.threads import take
 from .grid import Grid, Samples
 
 
+def look_polarised(given: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+    """(direction,) bool, from some rows. `correlation` tells where XX, YY, XY and YX are, or -1."""
+    some = np.nan_to_num(given[:, :: 1 + given.shape[1] // 1000])
+    if some.shape[-1] == 1:
+        return np.zeros(len(given), bool)
+    xx, yy, *cross = (some[..., at] for at in correlation if at >= 0)
+    excess = abs(xx - yy) + sum(map(abs, cross))
+    return excess.sum(axis=(1, 2)) > 1e-5 * abs(xx).sum(axis=(1, 2))
+
+
 @kernel
 def copy_models(
     thread: int,

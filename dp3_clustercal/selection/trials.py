@@ -11,9 +11,11 @@ import numpy as np
 from ..beam.flux import clustering_weights
 from ..beam.memo import remembering
 from ..engine.core import Engine
+from ..engine.plan import GB
 from ..engine.result import IntervalResult
 from ..observation import Interval, Observation
 from ..predict.grid import make_grid
+from ..resources import default_budget_bytes
 from ..settings import Settings
 from ..simd.threads import Workers
 from ..sky.directions import make_directions
@@ -66,6 +68,9 @@ class Trials:
         sample: Interval,
         threads: int,
     ) -> None:
+        held = sum(getattr(array, "nbytes", 0) for array in vars(sample).values())
+        budget = settings.memory * GB or default_budget_bytes()
+        settings = replace(settings, memory=max(budget - held, 1) / GB)  # the sample stays held
         self.sample, self.real_settings = sample, settings
         self.settings = replace(
             settings,

@@ -85,7 +85,9 @@ class Problem:
         return self.corrupted(self.gains[None])
 
     def engine(self, threads=1, **keys):
-        settings = read_settings({"mode": self.mode, "solint": 0, "nchan": 0} | keys)
+        settings = read_settings(
+            {"mode": self.mode, "clustering": "patches", "solint": 0, "nchan": 0} | keys
+        )
         return Engine(self.observation, self.clusters, settings, threads)
 
     def solve(self, threads=1, previous=None, **keys):
