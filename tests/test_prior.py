@@ -102,3 +102,35 @@ def test_both_hosts_give_one_result_which_can_be_restored(tmp_path):
     assert_dp3_subtracts_the_same(third, calibration, "diagonal")
     restore(ms)
     hosts.assert_same(hosts.column(ms), data)
+
+
+@pytest.mark.parametrize(
+    ("archive", "keys"),
+    [
+        ("lofar_se607_xst", {"uvlambdamin": 3}),
+        ("lofar_rs509_xst", {"uvlambdamin": 3}),
+        ("lofar_hba_3C295", {}),
+        ("vla_J1008", {}),
+        ("tDemix.MS", {"directions": "[[CasA],[CygA]]"}),
+    ],
+)
+@pytest.mark.parametrize("mode", ["diagonal", "fulljones"])
+def test_on_real_data_held_out_samples_are_fitted_no_worse(real_ms, archive, keys, mode):
+    ms = real_ms(archive)
+    (sky,) = (path for path in ms.parent.iterdir() if path.is_file())
+    flags, uvw = hosts.column(ms, "FLAG"), hosts.column(ms, "UVW")
+    wavelengths = (
+        np.hypot(*uvw.T[:2]) * hosts.column(ms, "CHAN_FREQ", "SPECTRAL_WINDOW").min() / 3e8
+    )
+    fold = np.random.default_rng(0).integers(4, size=flags.shape[:2])
+    usable = ~flags.any(axis=2) & (wavelengths > keys.get("uvlambdamin", 0))[:, None]
+    keys = keys | {"mode": mode, "clustering": "patches", "solint": "auto", "nchan": "auto"}
+
+    left = {"none": [], "auto": []}
+    for held_out in (fold == number for number in range(4)):
+        hosts.change(ms, "FLAG", ..., flags | held_out[..., None])
+        for prior, residuals in left.items():
+            hosts.run(ms, sky.name, f"{prior}.h5", prior=prior, outcolumn="LEFT", **keys)
+            residuals.extend(hosts.column(ms, "LEFT")[usable & held_out][:, [0, 3]])
+
+    assert rms(np.array(left["auto"])) < 1.01 * rms(np.array(left["none"]))

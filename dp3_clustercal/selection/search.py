@@ -82,11 +82,11 @@ def _search(settings: Settings, trials: Trials) -> tuple[Choice, Climb, Size]:
         details |= {"criterion": settings.criterion, "curves": curves.to_dict()}
 
     final = size
-    if settings.prior != "none" and climb.fits(finer := _finer(size, keys, trials)):
+    finer = _finer(size, keys, trials) if settings.prior != "none" else size
+    if finer != size and climb.fits(finer):
         final = finer
-        reason += (
-            f"; without the prior it would be {size.nclusters} clusters of {size.solint} slots"
-        )
+        plain = (f"{key}={getattr(size, key)}" for key in keys if key != "nchan")
+        reason += f"; without the prior it would be {', '.join(plain)}"
     evened = _evened(final.solint, trials.observation.n_slots)
     solint = evened if climb.fits(final._replace(solint=evened)) else final.solint
     choice = Choice(
@@ -123,7 +123,7 @@ def _curves(climb: Climb, size: Size, criteria: Sequence[str]) -> Curves:
 
 def _finer(size: Size, keys: list[str], trials: Trials) -> Size:
     """A prior takes away the noise of small cells and clusters, but not the error of large ones."""
-    if "solint" in keys:
+    if "solint" in keys and size.solint < trials.whole.slots:  # else no change in time was seen
         size = size._replace(solint=max(1, size.solint // 2))
     if "nclusters" in keys and size.nclusters < FEW_CLUSTERS:
         size = size._replace(nclusters=trials.possible(min(2 * size.nclusters, FEW_CLUSTERS)))
