@@ -6,9 +6,11 @@ import importlib
 import os
 import re
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from .formats.values import quoted_list
 from .hosts.child import Call
 from .hosts.request import SELECTION_KEYS, make_request, make_task
 from .results import Application, Calibration, Restoration
@@ -18,7 +20,7 @@ PathLike = str | os.PathLike[str]
 
 
 def calibrate(
-    msin: PathLike,
+    msin: PathLike | Sequence[PathLike],
     sourcedb: PathLike = "",
     h5parm: PathLike | None = None,
     datacolumn: str = "DATA",
@@ -31,7 +33,7 @@ def calibrate(
 ) -> Calibration:
     """Solve for the gains towards clusters of the sky model, and subtract the corrupted model.
 
-    msin         the MeasurementSet
+    msin         the MeasurementSet, or a list of subbands to solve together
     sourcedb     the sky model; it can be left out with `modeldatacolumns`
     h5parm       the solutions to write; by default `instrument.h5` inside the MS
     datacolumn   the column to read
@@ -42,8 +44,8 @@ def calibrate(
 
     Raises a ClusterCalError for bad input, and when nothing could be solved.
     """
-    ms = os.fspath(msin)
-    host = {"msin": f'"{ms}"' if "'" in ms else f"'{ms}'", "msin.datacolumn": datacolumn}
+    names = [msin] if isinstance(msin, str | os.PathLike) else msin
+    host = {"msin": quoted_list([as_text(name) for name in names]), "msin.datacolumn": datacolumn}
     host |= {"msin.weightcolumn": weightcolumn or "", "msout.datacolumn": outcolumn or ""}
     host |= {"numthreads": as_text(numthreads), "showprogress": as_text(showprogress)}
     step = {"sourcedb": as_text(sourcedb)} | ({"h5parm": as_text(h5parm)} if h5parm else {})

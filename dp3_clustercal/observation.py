@@ -66,6 +66,8 @@ class Observation:
     first_time_s: float = 0.0  # TIME of the run's first slot
     telescope: Telescope | None = None
     models: tuple[GivenModel, ...] = ()  # they are the last directions
+    block_edges: np.ndarray | None = None  # of the channel blocks, where nchan does not decide
+    copies: int = 1  # that the host makes of each interval
 
     @classmethod
     def bare(

@@ -22,6 +22,7 @@ GARBAGE_OBJECTS = 50_000
 COMMANDS = {
     "run": "calibrate as a parset says",
     "apply": "subtract or correct with solutions that exist",
+    "batch": "calibrate many subbands on a Dask cluster",
     "restore": "add back what the last run subtracted from an MS",
     "cluster": "group the sources of a sky model into clusters",
     "select": "compare numbers of clusters by every criterion",

@@ -162,6 +162,8 @@ class Engine:
         return correct(interval, self.observation.correlations, own, part, self.blocks, undo)
 
     def _channel_blocks(self) -> np.ndarray:
+        if self.observation.block_edges is not None:
+            return self.observation.block_edges
         return channel_blocks(len(self.observation.freq_hz), self.settings.nchan or 0)
 
     def _subtract(self, interval: Interval, gains: np.ndarray, sign: int) -> None:

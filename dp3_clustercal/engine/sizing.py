@@ -21,7 +21,7 @@ def _samples(observation: Observation, slots: int) -> int:
 
 def _held_bytes(observation: Observation, slots: int, models: int = 0) -> int:
     visibilities = INTERVALS_HELD * _samples(observation, slots) * len(observation.correlations)
-    return visibilities * (VISIBILITY_BYTES + models * MODEL_BYTES)
+    return observation.copies * visibilities * (VISIBILITY_BYTES + models * MODEL_BYTES)
 
 
 def prior_window(observation: Observation, layout: Layout, edges: np.ndarray, solint: int) -> int:

@@ -124,7 +124,8 @@ class Reader:
             raise DataError(f"{path} has a newer layout than we know. Upgrade dp3_clustercal.")
         titles = [title for title in ("amplitude", "phase") if f"{title}000" in self._set]
         self._tables = {title: self._set[f"{title}000"] for title in titles}
-        first = self._tables[titles[0]]
+        self.titles, first = tuple(titles), self._tables[titles[0]]
+        self.polarisations = tuple(name.decode() for name in first.get("pol", ()))
         self.time_s, self.freq_hz = first["time"][:], first["freq"][:]
         self.stations = tuple(name.decode(errors="replace") for name in first["ant"][:])
         self.directions = tuple(name.decode(errors="replace") for name in first["dir"][:])

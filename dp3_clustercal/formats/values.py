@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 
 MAX_NESTING = 8
 
@@ -68,3 +69,8 @@ def parse_list(text: str) -> list[str]:
             items.append(text[start:at])
             start = at + 1
     raise ValueError(f"a closing {quote or ']'} is missing")
+
+
+def quoted_list(items: Iterable[str]) -> str:
+    """What `parse_list` reads back as these items, whatever commas and brackets they hold."""
+    return "[" + ",".join(f'"{item}"' if "'" in item else f"'{item}'" for item in items) + "]"

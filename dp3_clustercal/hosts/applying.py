@@ -63,7 +63,7 @@ def with_inherited(keys: dict[str, str], ms: Path, settings: Settings) -> dict[s
 
 
 class ApplyJob(Job):
-    def _directions(self) -> Clusters:
+    def directions(self) -> Clusters:
         settings, table = self.settings, gain_tables(Path(self.settings.solutions))[0]
         freq_hz = float(self.observation.freq_hz.mean())
         chosen = replace(settings, directions=patterns_of(table.directions))

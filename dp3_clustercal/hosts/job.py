@@ -120,7 +120,7 @@ class Job(ExitStack):
             # This brings numba, which a refused job can do without.
             from ..engine.applier import make_engine
 
-            self.clusters, threads = self._directions(), self.task.threads
+            self.clusters, threads = self.directions(), self.task.threads
             self.engine = make_engine(self.observation, self.clusters, self.settings, threads)
         self.enter_context(self.engine)
         self._solver = ThreadPoolExecutor(1, "clustercal-solve")
@@ -128,7 +128,7 @@ class Job(ExitStack):
         self._solver.submit(self.engine.warm_up)
         log.info("%s", self.engine.plan.describe())
 
-    def _directions(self) -> Clusters:
+    def directions(self) -> Clusters:
         settings, observation = self.settings, self.observation
         freq_hz = float(observation.freq_hz.mean())
         weight = clustering_weights(self.sky, observation, settings)

@@ -24,6 +24,7 @@ from ..errors import DataError
 from ..formats import applycal
 from ..observation import GivenModel
 from .outputs import whole_file
+from .share import Share
 
 if TYPE_CHECKING:
     from ..sky.model import Clusters
@@ -100,6 +101,17 @@ class Record:
     version: str = __version__
     layout: int = LAYOUT_VERSION
     corrected: int = -1  # the direction that the column was corrected towards, if any
+    share: Share | None = None  # this MS's part, where several were solved together
+
+    @property
+    def changes_data(self) -> bool:
+        return any(self.subtracted) or self.corrected >= 0
+
+    def own_gains(self, gains: np.ndarray) -> np.ndarray:
+        return self.share.gains(gains) if self.share else gains
+
+    def own_flags(self, flags: np.ndarray) -> np.ndarray:
+        return self.share.flags(flags) if self.share else flags
 
     @classmethod
     def of(cls, job: Job, ms: Path, source: str, column: str, extent: Extent) -> Record:
@@ -124,7 +136,8 @@ class Record:
                 f"The MS holds a record of dp3_clustercal {values['version']}, whose layout this "
                 "version does not know. Upgrade dp3_clustercal."
             )
-        return replace(cls(**values), extent=Extent(**values["extent"]))
+        share = Share(**values["share"]) if values.get("share") else None
+        return replace(cls(**values), extent=Extent(**values["extent"]), share=share)
 
     def finished(self, job: Job, ms: Path, h5parm: Path) -> Record:
         files = {"H5parm": h5parm} | (

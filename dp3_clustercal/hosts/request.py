@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import difflib
+import glob
 import logging
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from itertools import takewhile
 from pathlib import Path
@@ -87,10 +88,14 @@ class Task:
 class Request:
     """A job for the casacore host."""
 
-    ms: Path
+    paths: tuple[Path, ...]  # one MS, or subbands that are solved together
     selection: Selection
     outcolumn: str
     task: Task
+
+    @property
+    def ms(self) -> Path:
+        return self.paths[0]
 
     @property
     def writes(self) -> bool:
@@ -142,8 +147,6 @@ def needs_dp3(parset: Mapping[str, str]) -> str:
         _check_step(parset, step)
     if len(step_names(parset)) != 1 or not our_steps(parset):
         return "it has other steps than ours"
-    if len(input_names(parset)) > 1:
-        return "it reads several MeasurementSets"
     if not updates_input(parset):
         return "it writes a new MeasurementSet"
     for key in KEYS_FOR_DP3:
@@ -258,7 +261,18 @@ def make_request(host: Mapping[str, str], task: Task) -> Request:
         if getattr(selection, one) and getattr(selection, other):
             raise SettingsError(f"Give msin.{one} or msin.{other}, not both.")
     outcolumn = host.get("msout.datacolumn") or selection.datacolumn
-    return Request(Path(input_names(host)[0]).absolute(), selection, outcolumn, task)
+    return Request(find_inputs(input_names(host)), selection, outcolumn, task)
+
+
+def find_inputs(names: Iterable[str]) -> tuple[Path, ...]:
+    """As in DP3, a name may be a pattern."""
+    paths: dict[Path, Path] = {}
+    for name in names:
+        found = [name] if os.path.exists(name) else sorted(glob.glob(name))
+        if not found:
+            raise SettingsError(f"msin: the MeasurementSet {name} does not exist.")
+        paths |= {Path(path).resolve(): Path(path).absolute() for path in found}
+    return tuple(paths.values())
 
 
 def _is_among(path: Path, others: list[Path]) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import os
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import BinaryIO
 
@@ -65,5 +65,22 @@ class Spool:
         write_all(self._file, content, self._starts[-1])
         self._starts.append(self._starts[-1] + len(content))
 
-    def close(self) -> None:
-        self._file.close()
+    def shorten(self, count: int) -> None:
+        del self._starts[count + 1 :]
+        self._file.truncate(self._starts[-1])
+
+
+class Spools(Spool):
+    """The same entries in the journal of each subband. An entry counts once all have it."""
+
+    def __init__(self, spools: Sequence[Spool]) -> None:
+        count = min(map(len, spools))
+        for spool in spools:
+            spool.shorten(count)
+        self._others = spools[1:]
+        super().__init__(spools[0]._file)
+
+    def append(self, entry: Entry) -> None:
+        super().append(entry)
+        for spool in self._others:
+            spool.append(entry)

@@ -31,7 +31,7 @@ from .journal import RESTORE, RUN, Journal
 from .models import with_models
 from .rows import Rows
 from .tables import Table
-from .update import commit, complete_torn, drop_record, updating
+from .update import commit, drop_record, updating
 
 Source = Callable[[int], tuple[Span, np.ndarray, np.ndarray]]  # an interval's span, gains, flags
 
@@ -64,15 +64,20 @@ def restore(path: Path, column: str | None = None, threads: int = 0) -> Restorat
             journal.begin(record)
         elif record.state != FINISHED and not journal.restoring:
             torn = journal.writer(RUN, rows, record.column, save=record.source == record.column)
-            complete_torn(torn, spool, rows, engine, record)
+            for number in range(torn.interval, count):  # solved, but not wholly written
+                span, gains, flags = source(number)
+                block = rows.read(span, record.source)
+                if record.changes_data:
+                    engine.subtract(block.interval, record.own_gains(gains))
+                commit(torn, rows, block, record.own_flags(flags), True)
         writer, cleared = journal.writer(RESTORE, rows, record.column, save=True), 0
         for number in range(writer.interval, count):
             if stop.is_set():
                 raise Interrupted(f"Stopped. `clustercal restore {path}` goes on from here.")
             span, gains, flags = source(number)
             block = rows.read(span, record.column)
-            engine.subtract(block.interval, gains, sign=-1)
-            cleared += commit(writer, rows, block, flags, False)
+            engine.subtract(block.interval, record.own_gains(gains), sign=-1)
+            cleared += commit(writer, rows, block, record.own_flags(flags), False)
         drop_record(ms, journal, record, "Restored")
         journal.remove()
     return Restoration(path, record.column, count, cleared)
@@ -130,4 +135,8 @@ def _engine(record: Record, ms: Path, index: Index, model: Path, threads: int) -
     clusters = replace(clusters, subtract=np.array(record.subtracted), corrected=record.corrected)
     if APPLIED in record.files:
         settings = replace(settings, solutions=str(record.find(APPLIED, ms)))
-    return make_engine(index.observation, clusters, settings, threads or allowed_threads())
+    observation = index.observation
+    if record.share:
+        observation = replace(observation, block_edges=record.share.own_edges)
+    settings = replace(settings, smoothnessconstraint=0.0)  # nothing is solved
+    return make_engine(observation, clusters, settings, threads or allowed_threads())

@@ -50,6 +50,19 @@ class Rows:
             return rows
         return rows[self._mask[self._get("ANTENNA1", rows), self._get("ANTENNA2", rows)]]
 
+    def labels(self, span: Span) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """TIME, ANTENNA1 and ANTENNA2."""
+        rows = self.numbers(span)
+        time_s = self._get("TIME", rows, np.float64)
+        return time_s, self._get("ANTENNA1", rows), self._get("ANTENNA2", rows)
+
+    def uvw_m(self, span: Span) -> np.ndarray:
+        return self._get("UVW", self.numbers(span), np.float64, 3)
+
+    def release(self) -> None:
+        """Let go of the arrays, which a long stretch has made larger than intervals need."""
+        self._arrays = [(), ()]
+
     def read(self, span: Span, column: str) -> Block:
         rows = self.numbers(span)
         data, flags, weights = self._room(len(rows))

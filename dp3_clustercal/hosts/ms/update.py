@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,15 +12,11 @@ from ...errors import DataError, Interrupted
 from ..exclusion import sole_writer
 from ..flags import flag_mask
 from ..records import Record, pending, with_record
-from ..spool import Spool
 from . import headers
 from .history import add_history, read_records, write_records
 from .journal import Journal, Writer
 from .rows import Block, Rows
 from .tables import Table, open_ms
-
-if TYPE_CHECKING:
-    from ...engine.core import Engine
 
 GO_ON = "The same command goes on from here, and `clustercal restore {}` undoes what was done."
 
@@ -42,7 +37,12 @@ def updating(path: Path) -> Iterator[tuple[Table, Journal]]:
             with suppress(OSError):
                 headers.repair(path, journal.folder)
             failed_write = isinstance(error, OSError) or error.__cause__ is not None
-            if journal.record is None or (journal.record is earlier and not failed_write):
+            advised = GO_ON.partition(",")[0] in str(error)  # for another subband
+            if (
+                advised
+                or journal.record is None
+                or (journal.record is earlier and not failed_write)
+            ):
                 raise
             raise DataError(f"{str(error).rstrip('.')}. {GO_ON.format(path)}") from error
 
@@ -59,16 +59,6 @@ def commit(writer: Writer, rows: Rows, block: Block, flags: np.ndarray, value: b
         rows.ms.flush(recursive=False)
     writer.write(block)
     return changed
-
-
-def complete_torn(writer: Writer, spool: Spool, rows: Rows, engine: Engine, record: Record) -> None:
-    """Finish the interval that was solved, but not wholly written."""
-    for number in range(writer.interval, len(spool)):
-        entry = spool[number]
-        block = rows.read(entry.span, record.source)
-        if any(record.subtracted) or record.corrected >= 0:
-            engine.subtract(block.interval, entry.result.gains)
-        commit(writer, rows, block, entry.flags, True)
 
 
 def put_record(ms: Table, journal: Journal, record: Record, action: str = "") -> None:

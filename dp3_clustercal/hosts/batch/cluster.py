@@ -1,0 +1,57 @@
+"""The Dask cluster: ours on this machine, or one that is already running."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from ...errors import SettingsError
+from ...extras import require
+from ...resources import allowed_threads, default_budget_bytes
+
+log = logging.getLogger(__name__)
+
+LOOPBACK = "127.0.0.1"
+LEAST_JOB_BYTES = 2e9
+
+
+def local_workers(asked: int, threads: int, memory_gb: float, jobs: int) -> int:
+    """By default as many as cores and memory allow. `threads` and `memory_gb` are per job."""
+    cores = allowed_threads()
+    if asked > cores:
+        log.warning("There are cores for only %d workers.", cores)
+    room = default_budget_bytes() // (memory_gb * 1e9 or LEAST_JOB_BYTES)
+    return max(1, min(asked or min(cores // (threads or 1), int(room)), cores, jobs))
+
+
+@contextmanager
+def connect(scheduler: str, workers: int) -> Iterator[tuple[Any, int]]:
+    """A client, and the most jobs that will run at once on one node."""
+    require("distributed", "clustercal batch")
+    from distributed import Client, LocalCluster
+
+    with ExitStack() as stack:
+        if not scheduler:
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                memory_limit=0,  # the jobs plan their own
+                host=LOOPBACK,
+                dashboard_address=f"{LOOPBACK}:0",
+                worker_dashboard_address=f"{LOOPBACK}:0",
+                scheduler_kwargs={"dashboard": False},
+                silence_logs=logging.ERROR,
+            )
+            scheduler = stack.enter_context(cluster).scheduler_address
+        try:
+            client = stack.enter_context(Client(scheduler, set_as_default=False))
+        except (OSError, ValueError) as error:
+            raise SettingsError(f"No Dask scheduler answers at {scheduler}: {error}") from None
+        if not client.nthreads():
+            log.info("Waiting for a worker.")
+            client.wait_for_workers(1)
+        slots: Counter[str] = Counter()
+        for address, threads in client.nthreads().items():
+            slots[address.rpartition(":")[0]] += threads
+        yield client, max(slots.values(), default=1)

@@ -1,0 +1,146 @@
+"""What the workers do. They get paths and keys, never visibilities.
+
+Each job runs in a process of its own, which ends with the worker: casacore is not thread-safe,
+and may crash on a broken table.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from ...errors import ClusterCalError
+from ...formats.values import quoted_list
+from ...resources import allowed_threads, default_budget_bytes
+from ...sky.facets import write_facets
+from ...sky.files import write_sky
+from ..child import Call
+from ..exclusion import has_journal
+from ..job import Job, read_model
+from ..records import FINISHED, file_hash
+from ..request import Request, make_request, make_task
+
+ATTEMPTS, PAUSE_S = 3, 1.0
+# After these a job may well succeed: its process was killed, or its last one is only just ending.
+PASSING = ("ended with signal SIGKILL", "Another run is writing")
+# The keys that the shared clusters replace.
+DECIDED = ("nclusters", "clusterfile", "separate", "keep", "facetsout", "skymodelout")
+
+
+@dataclass(frozen=True)
+class Order:
+    paths: tuple[str, ...]
+    host: dict[str, str]  # the parset's keys outside the step
+    keys: dict[str, str]  # the step's
+    folder: str  # that relative names start from
+    jobs_per_node: int
+
+    def request(self) -> Request:
+        """With this job's share of the node that it finds itself on."""
+        os.chdir(self.folder)
+        host = self.host | {"msin": quoted_list(self.paths), "showprogress": "false"}
+        host.pop("msin.name", None)
+        task = make_task(self.keys, host)
+        threads = min(task.threads, max(1, allowed_threads() // self.jobs_per_node))
+        share_gb = default_budget_bytes() / self.jobs_per_node / 1e9
+        settings = replace(task.settings, memory=min(task.settings.memory or share_gb, share_gb))
+        return make_request(host, replace(task, threads=threads, settings=settings))
+
+
+@dataclass(frozen=True)
+class Failure:
+    cause: str
+
+
+def attempt(name: str, order: Order) -> Any:
+    """On a worker: the outcome of the function `name` below, or a Failure."""
+    for _ in range(ATTEMPTS):
+        try:
+            variables = {"OPENBLAS_NUM_THREADS": "1"}
+            return Call(f"hosts.batch.jobs:{name}", order, environment=variables).result()
+        except (ClusterCalError, OSError, RuntimeError) as error:
+            failure = Failure(str(error))
+        if not any(words in failure.cause for words in PASSING):
+            break
+        time.sleep(PAUSE_S)
+    return failure
+
+
+def inspect(order: Order) -> dict[str, list[float] | Failure]:
+    """Each MS's frequencies, or why it cannot be calibrated."""
+    from ..ms.columns import check_output
+    from ..ms.run import reading
+
+    found: dict[str, list[float] | Failure] = {}
+    for path in order.paths:
+        try:
+            request = replace(order, paths=(path,)).request()
+            with reading(request) as bands:
+                if request.writes:
+                    check_output(bands.members[0].ms, request.outcolumn)
+                found[path] = bands.observation.freq_hz.tolist()
+        except (ClusterCalError, OSError, RuntimeError) as error:
+            found[path] = Failure(str(error))
+    return found
+
+
+def decide(order: Order) -> tuple[dict[str, str], dict[str, Any] | None]:
+    """Make the clusters and the `auto` choices. Returns the keys that fix them, and the choice."""
+    from ..ms.run import choose, reading
+
+    request = order.request()
+    with reading(request) as bands:
+        task = request.task
+        with Job(task, bands.observation, read_model(task.settings)) as job:
+            choose(job, request, bands)
+            clusters, settings = job.directions(), job.settings
+        centre_rad = next(iter(bands.members[0].index.centres_rad.values()))
+    keys = {key: text for key, text in order.keys.items() if key not in DECIDED}
+    keys |= {"clustering": "patches", "solint": str(settings.solint), "nchan": str(settings.nchan)}
+    if settings.clustering != "patches":
+        keys.pop("onebeamperpatch", None)
+    if len(clusters.sky):
+        write_sky(task.skymodel, clusters.sky)
+        own = clusters.first(len(clusters) - len(bands.observation.models))
+        keys |= {"sourcedb": str(task.skymodel), "directions": f"[{','.join(own.names)}]"}
+        if kept := sorted(set(own.sky.patch[~own.subtract[own.label]])):
+            keys["keep"] = quoted_list(kept)
+    if clusters.corrected >= 0:
+        keys["correct"] = clusters.patches[clusters.corrected][0]
+    if settings.facetsout:
+        write_facets(settings.facetsout, clusters, centre_rad, math.radians(settings.facetswidth))
+    return keys, job.choice
+
+
+def calibrate(order: Order) -> bool:
+    """Tells whether there was anything left to do."""
+    from ..ms.run import run
+
+    request = order.request()
+    if _is_finished(request):
+        return False
+    run(request)
+    return True
+
+
+def _is_finished(request: Request) -> bool:
+    """Not so if an MS was restored since, or if the run solved nothing."""
+    from ...results import Calibration
+    from ..ms.history import read_records
+    from ..ms.tables import open_ms
+
+    h5parm = request.task.h5parm
+    if not h5parm.is_file() or any(map(has_journal, request.paths)):
+        return False
+
+    def has_record(path: Path) -> bool:
+        with open_ms(path) as ms:
+            done = [record for record in read_records(ms) if record.state == FINISHED]
+        return file_hash(h5parm) in (record.files["H5parm"]["sha256"] for record in done)
+
+    solved = Calibration.load(h5parm).statistics.sweeps.any()
+    return bool(solved) and (not request.writes or all(map(has_record, request.paths)))

@@ -1,0 +1,163 @@
+"""A batch from top to bottom: inspect, group, decide once, calibrate, merge."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...errors import DataError
+from ..outputs import whole_file
+from ..records import file_hash
+from ..request import Task
+from .cluster import connect, local_workers
+from .jobs import Failure, Order, attempt
+from .merge import merge
+
+log = logging.getLogger(__name__)
+
+LAYOUT_VERSION = 1
+MOST_DECIDERS = 5  # groups that are tried for the shared choices
+INSPECTED_AT_ONCE = 8
+FREE_KEYS = ("memory", "subtractagain")  # a rerun may change these
+
+
+@dataclass
+class Plan:
+    """What a rerun must keep. It is stored beside the groups' H5parm files."""
+
+    asked: dict[str, Any]
+    freq_hz: dict[str, list[float]] = field(default_factory=dict)  # by MS
+    groups: list[list[str]] = field(default_factory=list)
+    keys: dict[str, str] = field(default_factory=dict)  # with the clusters and choices fixed
+    choice: dict[str, Any] | None = None
+    layout: int = LAYOUT_VERSION
+
+    def frequencies(self, group: Sequence[str]) -> np.ndarray:
+        return np.concatenate([self.freq_hz[path] for path in group])
+
+
+@dataclass
+class Summary:
+    calibrated: list[str] = field(default_factory=list)
+    skipped: list[str] = field(default_factory=list)  # finished by an earlier run
+    failed: dict[str, str] = field(default_factory=dict)  # with the cause
+
+
+def run_batch(
+    paths: Sequence[Path], task: Task, host: dict[str, str], size: int, scheduler: str, workers: int
+) -> Summary:
+    """`size` is the number of subbands in a group."""
+    folder, summary = task.h5parm.with_suffix(".batch"), Summary()
+    plan, names = _stored_plan(folder, task, host, size), [str(path) for path in paths]
+    threads = task.threads if "numthreads" in host else 1
+    workers = local_workers(workers, threads, task.settings.memory, -(-len(names) // size))
+    with connect(scheduler, workers) as (client, jobs_per_node):
+        keys = task.keys | {"h5parm": str(task.h5parm), "skymodelout": str(task.skymodel)}
+        order = Order((), host, keys, os.getcwd(), jobs_per_node)
+        _add_groups(client, order, plan, [n for n in names if n not in plan.freq_hz], size, summary)
+        groups = [group for group in plan.groups if set(group) & set(names)]
+        if not groups:
+            return summary
+        if not plan.keys:
+            _decide(client, order, plan, groups)
+        folder.mkdir(exist_ok=True)
+        with whole_file(folder / "plan.json") as draft:
+            draft.write_text(json.dumps(asdict(plan)))
+        task.h5parm.unlink(missing_ok=True)  # nobody may take an older one for ours
+
+        files = [folder / f"group{plan.groups.index(group):04d}.h5" for group in groups]
+        orders = [
+            replace(order, paths=tuple(group), keys=plan.keys | {"h5parm": str(file)})
+            for group, file in zip(groups, files, strict=True)
+        ]
+        done = []
+        for number, outcome in _outcomes(client, "calibrate", orders):
+            if isinstance(outcome, Failure):
+                summary.failed |= dict.fromkeys(groups[number], outcome.cause)
+            else:
+                (summary.calibrated if outcome else summary.skipped).extend(groups[number])
+                done.append((files[number], plan.frequencies(groups[number])))
+            ended = len(summary.calibrated) + len(summary.skipped) + len(summary.failed)
+            log.info("%d of %d subbands have ended.", ended, len(names))
+    if done:
+        model = plan.keys.get("sourcedb", "")
+        info = {"keys": task.keys, "choice": plan.choice, "skymodel": model}
+        merge(sorted(done, key=lambda part: part[1].mean()), task.h5parm, info)
+    return summary
+
+
+def _stored_plan(folder: Path, task: Task, host: dict[str, str], size: int) -> Plan:
+    sky = task.settings.sourcedb and file_hash(Path(task.settings.sourcedb))
+    selection = {k: text for k, text in host.items() if k.startswith(("msin.", "msout."))}
+    keys = {key: text for key, text in task.keys.items() if key not in FREE_KEYS}
+    asked = {"keys": keys, "selection": selection, "sky": sky, "group": size}
+    if not (folder / "plan.json").exists():
+        return Plan(asked)
+    stored = json.loads((folder / "plan.json").read_text())
+    if stored["layout"] > LAYOUT_VERSION or stored["asked"] != asked:
+        raise DataError(
+            f"{folder} belongs to a batch with other keys or another sky model, and `restore` "
+            "needs it. Give this batch another h5parm."
+        )
+    plan = Plan(**stored)
+    plan.keys = {key: text for key, text in plan.keys.items() if key not in FREE_KEYS}
+    plan.keys |= {key: text for key, text in task.keys.items() if key in FREE_KEYS}
+    return plan
+
+
+def _outcomes(client: Any, name: str, orders: Sequence[Order]) -> Iterator[tuple[int, Any]]:
+    """As they come. Dask gives the job of a worker that has died to another."""
+    from distributed import KilledWorker, as_completed
+
+    futures = {client.submit(attempt, name, o, pure=False): n for n, o in enumerate(orders)}
+    for future in as_completed(futures, loop=client.loop):
+        try:
+            yield futures[future], future.result()
+        except KilledWorker:
+            yield futures[future], Failure("Every worker that took this job has died.")
+        futures.pop(future)
+        future.release()  # or a worker's death would have it done again
+
+
+def _add_groups(
+    client: Any, order: Order, plan: Plan, names: list[str], size: int, summary: Summary
+) -> None:
+    """Group the subbands that are new and sound with their neighbours. Older groups stay."""
+    chunks = [names[n : n + INSPECTED_AT_ONCE] for n in range(0, len(names), INSPECTED_AT_ONCE)]
+    while chunks:
+        orders, chunks = [replace(order, paths=tuple(chunk)) for chunk in chunks], []
+        for number, outcome in _outcomes(client, "inspect", orders):
+            paths = orders[number].paths
+            if isinstance(outcome, Failure) and len(paths) > 1:  # one of them crashed casacore
+                chunks += [[path] for path in paths]
+                continue
+            for path in paths:
+                found = outcome if isinstance(outcome, Failure) else outcome[path]
+                if isinstance(found, Failure):
+                    summary.failed[path] = found.cause
+                else:
+                    plan.freq_hz[path] = found
+    sound = sorted(set(names) & set(plan.freq_hz), key=lambda path: np.mean(plan.freq_hz[path]))
+    known = np.sort([freq for channels in plan.freq_hz.values() for freq in channels])
+    if (np.diff(known) == 0).any():
+        raise DataError("Some of these MeasurementSets have the same frequencies. Give subbands.")
+    plan.groups += [sound[first : first + size] for first in range(0, len(sound), size)]
+
+
+def _decide(client: Any, order: Order, plan: Plan, groups: list[list[str]]) -> None:
+    """On the group nearest to the middle of the band that has data."""
+    ranked = sorted(range(len(groups)), key=lambda number: abs(number - (len(groups) - 1) / 2))
+    for number in ranked[:MOST_DECIDERS]:
+        alone = replace(order, paths=tuple(groups[number]))
+        ((_, outcome),) = _outcomes(client, "decide", [alone])
+        if not isinstance(outcome, Failure):
+            plan.keys, plan.choice = outcome
+            return
+    raise DataError(f"The clusters could not be made: {outcome.cause}")

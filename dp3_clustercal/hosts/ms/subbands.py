@@ -1,0 +1,146 @@
+"""Reading the MeasurementSets of a run as one, with their channels side by side."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...errors import DataError, SettingsError
+from ...observation import Interval
+from ..request import Request
+from ..share import Share
+from ..timeline import TIME_TOLERANCE_S, Span
+from . import columns
+from .index import Index, select
+from .models import with_models
+from .rows import Block, Rows
+from .tables import Table
+
+SLOTS_AT_ONCE = 100
+SAME_UVW_M = 1e-3
+
+
+@dataclass(frozen=True)
+class Subband:
+    path: Path
+    ms: Table
+    index: Index
+    rows: Rows
+
+    @classmethod
+    def open(cls, path: Path, ms: Table, request: Request) -> Subband:
+        keys = request.selection
+        index = with_models(ms, select(ms, keys), request.task.settings.modeldatacolumns)
+        columns.check_input(ms, keys.datacolumn, index)
+        weights = columns.weight_column(ms, keys.weightcolumn, index)
+        return cls(path, ms, index, Rows(ms, index, weights))
+
+    @property
+    def freq_hz(self) -> np.ndarray:
+        return self.index.observation.freq_hz
+
+    def row_order(self) -> str:
+        """Equal for subbands whose rows are the same baselines at the same slots."""
+        digest = hashlib.sha256(self.index.number.tobytes() + self.index.segment.tobytes())
+        for span in self.index.spans(SLOTS_AT_ONCE):
+            time_s, antenna1, antenna2 = self.rows.labels(span)
+            slot = np.searchsorted(self.index.time_s, time_s)
+            digest.update(slot.tobytes() + antenna1.tobytes() + antenna2.tobytes())
+        return digest.hexdigest()
+
+
+class Subbands:
+    """In the order of their frequencies. A single MS is read without any copying."""
+
+    def __init__(self, members: Sequence[Subband], request: Request) -> None:
+        self.members = sorted(members, key=lambda member: member.freq_hz.mean())
+        self.observation = self.members[0].index.observation
+        self._starts = np.cumsum([0, *(len(member.freq_hz) for member in self.members)]).tolist()
+        if len(members) > 1:
+            _check_keys(request)
+            _check_alike(self.members)
+            each = [member.index.observation for member in self.members]
+            models = (
+                same[0]._replace(fingerprint=" ".join(model.fingerprint for model in same))
+                for same in zip(*(observation.models for observation in each), strict=True)
+            )
+            self.observation = replace(
+                self.observation,
+                freq_hz=np.concatenate([observation.freq_hz for observation in each]),
+                width_hz=np.concatenate([observation.width_hz for observation in each]),
+                models=tuple(models),
+                copies=2,
+            )
+
+    def spans(self, slots: int) -> list[Span]:
+        return self.members[0].index.spans(slots)
+
+    def share(self, number: int, edges: np.ndarray) -> Share | None:
+        if len(self.members) == 1:
+            return None
+        channels = self._starts[number : number + 2]
+        return Share(channels, edges.tolist(), len(self.observation.correlations))
+
+    def read(self, span: Span, column: str) -> Block:
+        blocks = [member.rows.read(span, column) for member in self.members]
+        if len(blocks) == 1:
+            return blocks[0]
+        parts = [block.interval for block in blocks]
+        names = ["data", "flags", "weights"] + ["models"] * (parts[0].models is not None)
+        joined: dict[str, Any] = {
+            n: np.concatenate([getattr(part, n) for part in parts], axis=-2) for n in names
+        }
+        return replace(blocks[0], interval=replace(parts[0], **joined))
+
+    def part(self, block: Block, number: int) -> Block:
+        """What one member has of a block."""
+        if len(self.members) == 1:
+            return block
+        whole: Interval = block.interval
+        own = whole.part(np.arange(len(whole.data)), slice(*self._starts[number : number + 2]))
+        return Block(block.span, self.members[number].rows.numbers(block.span), own)
+
+
+def _check_keys(request: Request) -> None:
+    settings = request.task.settings
+    if settings.solutions:
+        raise SettingsError("Solutions that exist are applied to one MS at a time.")
+    if settings.with_beam and not settings.usechannelfreq:
+        raise SettingsError("usechannelfreq=false needs one MS at a time, for its own frequency.")
+
+
+def _check_alike(members: Sequence[Subband]) -> None:
+    first, order = members[0], members[0].row_order()
+    span = first.index.spans(1)[0]
+    for below, member in pairwise(members):
+        ours, theirs = member.index, first.index
+        if member.freq_hz.min() <= below.freq_hz.max():
+            raise DataError(f"{member.path} and {below.path} overlap in frequency.")
+        if ours.observation.station_names != theirs.observation.station_names:
+            differs = "stations"
+        elif ours.observation.correlations != theirs.observation.correlations:
+            differs = "correlations"
+        elif not _close(ours.time_s, theirs.time_s, TIME_TOLERANCE_S / 10):
+            differs = "time slots"
+        elif member.row_order() != order:
+            differs = "rows"
+        elif not _close([*ours.centres_rad.values()], [*theirs.centres_rad.values()], 1e-9):
+            differs = "phase centres"
+        elif not _close(member.rows.uvw_m(span), first.rows.uvw_m(span), SAME_UVW_M):
+            differs = "UVW"
+        else:
+            continue
+        raise DataError(
+            f"{member.path} has other {differs} than {first.path}, so the two cannot be solved "
+            "together. Calibrate them one by one, as `clustercal batch` does with group=1."
+        )
+
+
+def _close(one: np.ndarray | list, other: np.ndarray | list, tolerance: float) -> bool:
+    return np.shape(one) == np.shape(other) and np.allclose(one, other, 0, tolerance, True)

@@ -1,0 +1,217 @@
+"""Subbands: solved together in one run, and as a batch on a real Dask cluster."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from casacore import tables
+from support.dp3 import assert_dp3_subtracts_the_same
+from support.hosts import KEYS, STEP, assert_same, change, clustercal, column, edit, observe, run
+from support.hosts import twin as copy_of
+from support.killing import kill_at
+
+from dp3_clustercal import Calibration, ClusterCalError, calibrate, restore
+
+WIDTH = 2  # channels in a subband
+
+
+def split(wide, name="bands", leave_out=()):
+    """The MS as subbands of their own, in a folder with the sky model."""
+    folder = copy_of(wide, name).parent
+    bands = []
+    for number in range(column(wide).shape[1] // WIDTH):
+        if number in leave_out:
+            continue
+        own = slice(number * WIDTH, (number + 1) * WIDTH)
+        ms = observe(folder / f"made{number}", channels=WIDTH).rename(folder / f"SB{number}.MS")
+        with edit(ms) as table, tables.table(str(wide), ack=False) as source:
+            table.putcol("UVW", source.getcol("UVW"))
+            for title in {"DATA", "FLAG", "WEIGHT_SPECTRUM"} & set(source.colnames()):
+                table.putcol(title, source.getcol(title)[:, own])
+        for title in ("CHAN_FREQ", "CHAN_WIDTH"):
+            values = column(wide, title, "SPECTRAL_WINDOW")[:, own]
+            change(ms, title, ..., values, "SPECTRAL_WINDOW")
+        bands.append(ms)
+    return bands
+
+
+def side_by_side(bands, name="DATA"):
+    return np.concatenate([column(ms, name) for ms in bands], axis=1)
+
+
+def jointly(bands, **keys):
+    folder = bands[0].parent
+    return calibrate(bands, folder / "sky.txt", folder / "s.h5", **{"numthreads": 1} | KEYS | keys)
+
+
+def batch_words(folder, *more, **keys):
+    step = {"sourcedb": "sky.txt", "h5parm": "all.h5"} | KEYS | keys
+    lines = ["msout=.", "steps=[cc]", *STEP, *(f"cc.{key}={text}" for key, text in step.items())]
+    (folder / "cc.parset").write_text("\n".join(lines))
+    return ["batch", "cc.parset", "SB*.MS", *more]
+
+
+def batch(folder, *more, **keys):
+    return clustercal(*batch_words(folder, *more, **keys), cwd=folder)
+
+
+@pytest.fixture
+def wide(tmp_path):
+    ms = observe(tmp_path, channels=4 * WIDTH)
+    change(ms, "DATA", (7, 3, 1), np.nan)  # a flag to set, in the second subband
+    return ms
+
+
+@pytest.mark.parametrize("keys", [{}, {"nchan": 1, "smoothnessconstraint": 2e7}])
+def test_subbands_together_give_what_one_wide_ms_gives(wide, keys):
+    bands, before = split(wide), column(wide)
+    expected, result = run(wide, **keys), jointly(bands[::-1], **keys)
+    assert_same(side_by_side(bands), column(wide), scale=before)
+    assert_same(result.solutions.gains, expected.solutions.gains)
+    np.testing.assert_array_equal(side_by_side(bands, "FLAG"), column(wide, "FLAG"))
+
+
+def test_each_subband_of_a_joint_run_is_guarded_and_restored_on_its_own(wide):
+    bands = split(wide)
+    before = [column(ms) for ms in bands]
+    jointly(bands)
+    with pytest.raises(ClusterCalError, match="restore"):
+        jointly(bands)
+    for ms, data in zip(bands, before, strict=True):
+        assert np.nanmax(abs(column(ms) - data)) > 0.1
+        restore(ms)
+        assert_same(column(ms), data)
+        assert not column(ms, "FLAG").any()
+
+
+def test_a_joint_run_that_is_killed_anywhere_is_finished_by_the_same_call(wide):
+    whole = split(wide, "whole", leave_out=(0, 3))
+    jointly(whole)
+    counted = split(wide, "counted", leave_out=(0, 3))
+    changes = kill_at(lambda: jointly(counted), None)
+    for moment in np.linspace(1, changes, 14).astype(int):
+        bands = split(wide, leave_out=(0, 3))
+        kill_at(lambda bands=bands: jointly(bands), moment)
+        try:
+            jointly(bands)
+        except ClusterCalError as error:  # it had finished
+            assert "subtractagain" in str(error)
+        assert_same(side_by_side(bands), side_by_side(whole), scale=column(wide))
+        np.testing.assert_array_equal(side_by_side(bands, "FLAG"), side_by_side(whole, "FLAG"))
+
+
+@pytest.mark.parametrize(
+    ("title", "step", "words"), [("TIME", 3.0, "other time slots"), ("UVW", 1.0, "other UVW")]
+)
+def test_subbands_that_do_not_belong_together_are_refused(wide, title, step, words):
+    bands = split(wide, leave_out=(2, 3))
+    change(bands[1], title, ..., column(bands[1], title) + step)
+    before = side_by_side(bands)
+    with pytest.raises(ClusterCalError, match=words):
+        jointly(bands)
+    np.testing.assert_array_equal(side_by_side(bands), before)
+
+
+def test_a_kernel_wider_than_the_band_gets_a_warning(wide, caplog):
+    run(split(wide, leave_out=(1, 2, 3))[0], nchan=1, smoothnessconstraint=5e8)
+    assert re.search("smoothnessconstraint.*wider", caplog.text)
+
+
+def test_dp3_applies_the_merged_h5parm_to_each_subband_with_one_missing(wide):
+    bands = split(wide, leave_out=(2,))
+    folder = bands[0].parent
+    done = batch(folder, "group=2", "msout.datacolumn=OURS", nclusters="auto", nchan=1)
+    assert done.returncode == 0, done.stderr
+    result = Calibration.load(folder / "all.h5")
+    for ms in bands:
+        assert_dp3_subtracts_the_same(ms, result, "diagonal")
+
+
+def test_a_broken_ms_stops_nothing_and_a_rerun_does_only_what_is_left(wide):
+    bands = split(wide)
+    folder, before = bands[0].parent, side_by_side(bands)
+    (bands[1] / "table.dat").rename(folder / "aside")
+    (bands[1] / "table.dat").write_text("broken")
+    done = batch(folder)
+    assert done.returncode == 1
+    assert "3 calibrated, 0 finished before, 1 failed" in done.stdout
+    assert re.search("Failed.*SB1.MS", done.stdout)
+
+    (folder / "aside").rename(bands[1] / "table.dat")
+    done = batch(folder)
+    assert done.returncode == 0, done.stderr
+    assert "1 calibrated, 3 finished before, 0 failed" in done.stdout
+    assert len(Calibration.load(folder / "all.h5").solutions.freq_hz) == 4
+    assert "another h5parm" in batch(folder, solint=2).stderr
+    for ms in bands:
+        restore(ms)
+    assert_same(side_by_side(bands), before)
+
+
+def test_a_local_cluster_listens_on_loopback_only():
+    program = (
+        "import psutil\n"
+        "from dp3_clustercal.hosts.batch.cluster import connect\n"
+        "with connect('', 1):\n"
+        "    family = [psutil.Process(), *psutil.Process().children(recursive=True)]\n"
+        "    print(*(c.laddr.ip for p in family for c in p.net_connections()"
+        " if c.status == 'LISTEN'))\n"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert set(done.stdout.split()) == {"127.0.0.1"}, done.stderr
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """A scheduler's address, and its two workers."""
+    dask, file = Path(sys.executable).with_name("dask"), tmp_path / "scheduler.json"
+    usual = ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0", "--no-dashboard"]
+    usual.append(f"--scheduler-file={file}")
+    commands = [["scheduler", "--port=0"]] + 2 * [["worker", "--no-nanny", "--nthreads=1"]]
+    processes = [subprocess.Popen([dask, *command, *usual]) for command in commands]
+    try:
+        address = wait_for(lambda: file.exists() and re.search("tcp://[0-9.:]+", file.read_text()))
+        yield address[0], processes[1:]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 180
+    while not (found := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
+    return found
+
+
+def test_the_job_of_a_killed_worker_is_finished_by_another(wide, cluster):
+    (address, workers), keys = cluster, {"solint": 1, "tolerance": 0, "maxiter": 300}
+    bands, expected = split(wide), split(wide, "expected")
+    folder = bands[0].parent
+    assert batch(expected[0].parent, **keys).returncode == 0
+
+    def worker_with_a_solved_interval():
+        for worker in workers:
+            for child in psutil.Process(worker.pid).children():
+                try:
+                    files = [Path(file.path) for file in child.open_files()]
+                except psutil.Error:
+                    continue
+                if any("journal" in str(file) and file.stat().st_size for file in files):
+                    return worker
+
+    words = batch_words(folder, f"--scheduler={address}", **keys)
+    program = Path(sys.executable).with_name("clustercal")
+    with subprocess.Popen([program, *words], cwd=folder, stdout=subprocess.PIPE, text=True) as job:
+        os.kill(wait_for(worker_with_a_solved_interval).pid, signal.SIGKILL)
+        assert "0 failed" in job.communicate()[0]
+    assert_same(side_by_side(bands), side_by_side(expected), scale=column(wide))
