@@ -19,11 +19,11 @@ FIELDS = {
     "faint": {"slots": 60, "channels": 16, "sources": 300, "patches": 30, "snr": 0.1},
     "deep": {"slots": 60, "channels": 8, "sources": 5000, "patches": 120, "snr": 5},
 }
-# The field, the keys of both, and DDECal's own: larger steps and fewer of them than its defaults.
+# The field, the keys of both, and DDECal's own: the largest steps that do not diverge here.
 JOBS = {
     "quick": ("small", "mode=diagonal solint=30 nchan=8", "stepsize=0.5 maxiter=8 datause=dual"),
-    "slow": ("field", "mode=diagonal solint=30 nchan=8", "stepsize=0.3 maxiter=15 datause=dual"),
-    "jones": ("field", "mode=fulljones solint=30 nchan=8", "stepsize=0.3 maxiter=15"),
+    "slow": ("field", "mode=diagonal solint=30 nchan=8", "stepsize=0.15 maxiter=25 datause=dual"),
+    "jones": ("field", "mode=fulljones solint=30 nchan=8", "stepsize=0.15 maxiter=25"),
     "fast": (
         "faint",
         "mode=scalarphase solint=5 nchan=8",
@@ -32,8 +32,8 @@ JOBS = {
     "deep": ("deep", "mode=fulljones solint=60 nchan=8", "stepsize=0.1 maxiter=40"),
     "smooth": (
         "field",
-        "mode=diagonal solint=30 nchan=2 smoothnessconstraint=3e6 stepsize=0.3",
-        "maxiter=15 datause=dual",
+        "mode=diagonal solint=30 nchan=2 smoothnessconstraint=3e6 stepsize=0.15",
+        "maxiter=25 datause=dual",
     ),
 }
 
