@@ -155,6 +155,15 @@ def test_a_broken_ms_stops_nothing_and_a_rerun_does_only_what_is_left(wide):
     assert_same(side_by_side(bands), before)
 
 
+def test_a_batch_leaves_the_h5parm_of_a_trial_run_alone(wide):
+    (ms,) = split(wide, leave_out=(1, 2, 3))
+    before = column(ms)
+    run(ms, h5parm="all.h5")
+    assert "from another run" in batch(ms.parent).stderr
+    restore(ms)
+    assert_same(column(ms), before)
+
+
 def test_a_local_cluster_listens_on_loopback_only():
     program = (
         "import psutil\n"

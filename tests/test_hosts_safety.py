@@ -325,6 +325,16 @@ def test_records_and_restore_cover_just_the_piece_of_a_run(ms, first, second):
     assert_same(column(ms), data, 2e-6)
 
 
+def test_a_run_whose_files_a_later_run_replaced_can_still_be_restored(ms):
+    data = column(ms)
+    run(ms)
+    run(ms, nclusters=2, subtractagain=True)
+    restore(ms)
+    restore(ms)
+    assert_same(column(ms), data, 2e-6)
+    assert not (ms / "clustercal.kept").exists()
+
+
 @pytest.mark.parametrize("name", ["s.h5", "s.clusters.skymodel"])
 def test_restore_refuses_files_that_have_changed(ms, name):
     run(ms)

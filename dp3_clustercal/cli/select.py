@@ -49,7 +49,7 @@ def run(arguments: argparse.Namespace) -> None:
             raise SettingsError(f"{option}: {path} lies inside the MS. Choose another name.")
         request.check_output(path, option, [Path(name) for name in inputs if name])
 
-    from ..hosts.ms.select import select
+    from ..hosts.ms.survey import select
 
     choice, curves = select(job)
     found = {"choice": asdict(choice), "curves": curves.to_dict()}

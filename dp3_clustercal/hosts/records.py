@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 
 LAYOUT_VERSION = 1
 PENDING = "clustercal.record.{}.json"
+KEPT = "clustercal.kept"
 APPLYCAL = "applycal.parmdb {}"  # its name among a record's files
 APPLIED = "applied H5parm"  # likewise
 UNFINISHED, FINISHED, INHERITED = "unfinished", "finished", "inherited"
@@ -157,11 +158,16 @@ class Record:
         moved = {name: str(self.find(APPLYCAL.format(name), ms)) for name in applycal.files(pairs)}
         return tuple((k, moved.get(text, text) if "parmdb" in k else text) for k, text in pairs)
 
+    def kept(self, kind: str, ms: Path) -> Path:
+        """Where a copy of one of the run's files goes if a later run replaces it."""
+        file = self.files[kind]
+        return ms / KEPT / file["sha256"] / Path(file["path"]).name
+
     def find(self, kind: str, ms: Path) -> Path:
         """One of the run's files, unchanged. It may have moved together with the MS."""
         file = self.files[kind]
         places = [Path(os.path.normpath(ms.resolve() / file["relative"])), Path(file["path"])]
-        for path in filter(Path.is_file, places):
+        for path in filter(Path.is_file, [self.kept(kind, ms), *places]):
             if file_hash(path) == file["sha256"]:
                 return path
         cause = "has changed since" if any(map(Path.exists, places)) else "is gone"

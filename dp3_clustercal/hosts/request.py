@@ -205,7 +205,7 @@ def make_task(
         keys = keys | {"modeldatacolumns": f"[{host.get('msin.modelcolumn', 'MODEL_DATA')}]"}
         settings = read_settings(keys, prefix)
     if settings.solutions:
-        from .applying import with_inherited
+        from .inherited import with_inherited
 
         keys = with_inherited(keys, Path(input_names(host)[0]), settings)
         settings = read_settings(keys, prefix)

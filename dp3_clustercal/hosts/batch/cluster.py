@@ -14,6 +14,13 @@ log = logging.getLogger(__name__)
 
 LOOPBACK = "127.0.0.1"
 LEAST_JOB_BYTES = 2e9
+# Our workers only wait for their jobs' processes. Watching them closely would take CPU from those.
+QUIET = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
 
 
 def local_workers(asked: int, threads: int, memory_gb: float, jobs: int) -> int:
@@ -29,10 +36,12 @@ def local_workers(asked: int, threads: int, memory_gb: float, jobs: int) -> int:
 def connect(scheduler: str, workers: int) -> Iterator[tuple[Any, int]]:
     """A client, and the most jobs that will run at once on one node."""
     require("distributed", "clustercal batch")
+    import dask.config
     from distributed import Client, LocalCluster
 
     with ExitStack() as stack:
         if not scheduler:
+            stack.enter_context(dask.config.set(QUIET))
             cluster = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,

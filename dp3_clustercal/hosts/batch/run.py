@@ -99,6 +99,11 @@ def _stored_plan(folder: Path, task: Task, host: dict[str, str], size: int) -> P
     keys = {key: text for key, text in task.keys.items() if key not in FREE_KEYS}
     asked = {"keys": keys, "selection": selection, "sky": sky, "group": size}
     if not (folder / "plan.json").exists():
+        if task.h5parm.exists():
+            raise DataError(
+                f"{task.h5parm} is from another run, whose restore may need it. Remove it, or give "
+                "this batch another h5parm."
+            )
         return Plan(asked)
     stored = json.loads((folder / "plan.json").read_text())
     if stored["layout"] > LAYOUT_VERSION or stored["asked"] != asked:

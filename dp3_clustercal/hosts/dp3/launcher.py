@@ -21,7 +21,7 @@ from ..child import Call
 from ..environment import environment
 from ..exclusion import deferred_signals
 from ..request import input_names, our_steps, read_task, value_of
-from .facts import extra_columns
+from .neighbours import extra_columns
 
 log = logging.getLogger(__name__)
 

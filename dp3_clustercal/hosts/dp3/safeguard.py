@@ -12,9 +12,10 @@ import numpy as np
 
 from ...errors import DataError
 from ..exclusion import has_journal, sole_writer
+from ..facts import Facts
 from ..job import Job
+from ..kept import keep_replaced
 from ..records import Extent, Record, guard, leave_pending
-from .facts import Facts
 
 CUT_SHORT = "DP3 did not end normally, so it is not known which time slots it wrote"
 
@@ -42,7 +43,7 @@ class Safeguard:
             )
 
     def admit(self, job: Job, info: Any, facts: Facts) -> None:
-        """Refuse a second subtraction. This writes nothing."""
+        """Refuse a second subtraction. This changes no table."""
         mask = np.zeros((info.n_antenna,) * 2, bool)
         mask[info.first_antenna_indices, info.second_antenna_indices] = True
         channels = [info.start_channel, info.start_channel + info.n_channels]
@@ -52,6 +53,7 @@ class Safeguard:
             Record.of(job, self._ms, self._source, self._column, extent), host="DP3"
         )
         guard(self._record, facts.records, self._ms, job.settings.subtractagain)
+        keep_replaced(facts.records, job.task, self._ms)
 
     def before_writing(self, until_s: float) -> None:
         """Extend the record over the slots that are about to be passed on."""

@@ -11,9 +11,9 @@ import numpy as np
 
 from ...errors import SettingsError
 from ...observation import GivenModel, Interval, Observation
+from ..facts import Facts
 from ..telescope import EveryBeam
 from ..timeline import Span, cut
-from .facts import Facts
 
 
 def observation_of(info: Any, facts: Facts) -> Observation:

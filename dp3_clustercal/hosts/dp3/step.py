@@ -15,13 +15,14 @@ import numpy as np
 from ...formats.values import parse_int, unquote
 from ..applying import make_job
 from ..child import PACKAGE, Call
+from ..facts import Facts
 from ..job import read_model
 from ..records import model_hash
 from ..request import input_names, read_task, value_of
 from ..spool import Entry
 from ..timeline import TIME_TOLERANCE_S
 from . import reuse
-from .facts import Facts, check_neighbours, restore_obstacle, step_types, updated_column
+from .neighbours import check_neighbours, restore_obstacle, step_types, updated_column
 from .safeguard import Safeguard
 from .slots import Slot, Stack, observation_of
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 from ...errors import DataError
 from ..flags import flag_mask
 from ..job import Job
+from ..kept import keep_replaced
 from ..records import FINISHED, Record, guard, model_hash
 from ..request import Request
 from ..share import Share
@@ -60,7 +61,7 @@ class Output:
         return any(old.id == run.id and old.state == FINISHED for old in read_records(self._ms))
 
     def admit(self, job: Job, run_id: str, share: Share | None) -> None:
-        """The last checks before anything is written."""
+        """The last checks before the table is written."""
         request, index, abandoned = self._request, self._index, self.journal.record
         source = request.selection.datacolumn
         record = Record.of(job, self._path, source, request.outcolumn, index.extent)
@@ -72,6 +73,7 @@ class Output:
         guard(self.record, records, self._path, job.settings.subtractagain)
         if record.column not in self._ms.colnames():
             columns.check_room(self._ms, source, index)
+        keep_replaced(records, job.task, self._path)
 
     def clear_journal(self) -> None:
         """Give up an unfinished run whose input column is intact, and take back its flags."""

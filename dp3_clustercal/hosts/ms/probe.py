@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..dp3.facts import Facts
+from ..facts import Facts
 from . import columns, metadata
 from .history import read_records
 from .index import scan, segments, select_band

@@ -20,6 +20,7 @@ from ...settings import read_settings
 from ...sky.directions import directions_from_names
 from ..exclusion import deferred_signals
 from ..job import read_model, with_choice
+from ..kept import drop_unneeded
 from ..outputs import read_interval
 from ..records import APPLIED, FINISHED, INHERITED, Record, model_hash
 from ..spool import Spool
@@ -80,6 +81,8 @@ def restore(path: Path, column: str | None = None, threads: int = 0) -> Restorat
             cleared += commit(writer, rows, block, record.own_flags(flags), False)
         drop_record(ms, journal, record, "Restored")
         journal.remove()
+        stack.close()
+        drop_unneeded(read_records(ms), path)
     return Restoration(path, record.column, count, cleared)
 
 

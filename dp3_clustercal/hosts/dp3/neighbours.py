@@ -1,30 +1,16 @@
-"""The step's surroundings: the MS that DP3 reads, and the other steps of the parset."""
+"""The other steps of a parset, and what they mean for ours."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
-
-import numpy as np
 
 from ...errors import SettingsError
 from ...formats.values import parse_list
-from ...observation import GivenModel
-from ..records import Record
 from ..request import OUR_SELECTIONS, Task, step_names, updates_input, value_of
 
 OUTPUT_TYPES = ("out", "output", "msout")
 HARMLESS_TYPES = ("counter", "count")  # they change neither data nor flags
-
-
-@dataclass(frozen=True)
-class Facts:
-    correlations: tuple[str, ...]
-    band: int
-    scans_s: np.ndarray  # (scan, 2) TIME of its first and last slot
-    records: list[Record]
-    models: tuple[GivenModel, ...]
 
 
 def step_types(parset: Mapping[str, str]) -> dict[str, str]:

@@ -1,0 +1,17 @@
+"""What the DP3 step learns about its MS from the casacore host, in a child process."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..observation import GivenModel
+from .records import Record
+
+
+@dataclass(frozen=True)
+class Facts:
+    correlations: tuple[str, ...]
+    band: int
+    scans_s: np.ndarray  # (scan, 2) TIME of its first and last slot
+    records: list[Record]
+    models: tuple[GivenModel, ...]
