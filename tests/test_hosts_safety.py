@@ -152,6 +152,7 @@ def test_a_signal_stops_between_intervals_and_says_how_to_go_on(ms, number):
     expected = Expected(ms, solint=1)
 
     def job(victim):
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
         try:
             expected.run(victim)
         except Interrupted as error:
