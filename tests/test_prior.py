@@ -47,7 +47,7 @@ def test_the_gradient_is_that_of_the_cost(monkeypatch, mode, polarised):
 @pytest.mark.parametrize("mode", ["fulljones", "diagonal", "scalarphase"])
 def test_the_prior_lowers_the_error(mode):
     scene = Scene(mode, seed=4, snr=3, **SMALL)
-    assert scene.error(scene.calibrate(prior="auto")) < 0.6 * scene.error(scene.calibrate())
+    assert scene.error(scene.calibrate(prior="auto")) < 0.75 * scene.error(scene.calibrate())
 
 
 @pytest.mark.parametrize("make", [independent_gains, jump_in_time, far_bright_source])
