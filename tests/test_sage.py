@@ -160,3 +160,29 @@ def test_gauge_is_continuous_where_phases_are_scattered():
     assert abs(second.gains - first.gains).max() < 0.02
     leakage = abs(first.gains[..., [0, 1], [1, 0]])
     assert rms(leakage) < 1.2 * rms(problem.gains[..., [0, 1], [1, 0]])
+
+
+def test_a_station_that_resolves_a_cluster_out_keeps_a_tame_gain(route):
+    """Its model vanishes, so noise over it would be the gain of most likelihood."""
+    problem = make_problem("diagonal", sources=3, gaussians=0)
+    interval, sky = problem.interval, problem.clusters.sky
+    interval.uvw_m[interval.antenna2 == 8] += [12e3, 0, 0]
+    sky.major_rad[0] = sky.minor_rad[0] = np.radians(1 / 30)
+    where = (interval.phase_centre_rad, interval.uvw_m, problem.observation.freq_hz)
+    problem.models = np.array([reference.predict(sky.take([n]), *where) for n in range(3)])
+    noise = 0.1 * noise_like(np.random.default_rng(0), interval.data.shape)
+    interval.data[:] = problem.truth + noise
+
+    result, done = problem.solve()
+
+    assert abs(result.gains).max() < 3
+    assert rms(done.data - noise) < 0.3 * rms(noise)
+
+
+def test_runaway_gains_are_no_start(route):
+    """Fitting them and taking them out again would leave only rounding of the data."""
+    problem = make_problem("diagonal", noise=0.1)
+    cold, expected = problem.solve()
+    cold.gains[:, 3:5, 1] *= 1e7
+    _, done = problem.solve(previous=cold)
+    assert rms(done.data - expected.data) < 0.01

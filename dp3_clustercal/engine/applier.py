@@ -50,7 +50,7 @@ class Applier(Engine):
 
     def process(self, interval: Interval, previous: IntervalResult | None = None) -> IntervalResult:
         """Subtract and correct, and flag what has no solution. The result holds no gains."""
-        result, clock, counts = self._empty_result(), Stopwatch(), Counter[str]()
+        result, clock, counts = self._empty_result(len(self.clusters)), Stopwatch(), Counter[str]()
         needed = self.clusters.subtract & self.settings.subtract
         with clock("apply"):
             for piece, gains in self._pieces(interval):

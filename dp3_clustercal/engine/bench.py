@@ -111,29 +111,30 @@ class Bench:
 
     def subtract(self, batch: Batch, ties: Ties, gains: np.ndarray, how: Subtraction) -> None:
         """Subtract with gains (cell, station, cluster, 2, 2)."""
-        self._apply(batch, ties, gains, [(batch.rows, how)])
+        self.subtract_each(batch, ties, [(gains, batch.rows, how)])
 
     def keep(self, batch: Batch, ties: Ties, gains: np.ndarray, out: np.ndarray) -> None:
         """Add each cluster's corrupted model to its part of `out`, (cluster, row, chan, corr)."""
         how = Subtraction.of(gains, batch.grid, sign=-1, write=True)
         ranges = pairwise(self.layout.first_column.tolist())
         targets = [
-            (batch.rows._replace(data=own), how._replace(columns=columns))
+            (gains, batch.rows._replace(data=own), how._replace(columns=columns))
             for own, columns in zip(out, ranges, strict=True)
         ]
-        self._apply(batch, ties, gains, targets)
+        self.subtract_each(batch, ties, targets)
 
-    def _apply(
-        self, batch: Batch, ties: Ties, gains: np.ndarray, targets: list[tuple[Rows, Subtraction]]
+    def subtract_each(
+        self, batch: Batch, ties: Ties, targets: list[tuple[np.ndarray, Rows, Subtraction]]
     ) -> None:
-        """From the last piece backwards, since that one is still there."""
-        cells = self._cells_for(len(batch.cell_start) - 1)
-        with self.clock("subtract"):
-            Sage(cells, self._piece, self.layout, ties, self._workers).load(gains, to_subtract=True)
+        """Each target has its gains. From the last piece backwards, since that is still there."""
+        cells, loaded = self._cells_for(len(batch.cell_start) - 1), None
+        sage = Sage(cells, self._piece, self.layout, ties, self._workers)
         for start in reversed(range(0, len(batch.samples.slot), self._room)):
             piece, samples = self._predicted(batch, start)
             with self.clock("subtract"):
-                for rows, how in targets:
+                for gains, rows, how in targets:
+                    if gains is not loaded:
+                        sage.load(loaded := gains, to_subtract=True)
                     self._workers.run(
                         subtract_piece,
                         self._work(samples, 0),

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from typing import TypeVar
 
 import numpy as np
 
@@ -25,6 +26,8 @@ from .plan import Plan, choose_route
 from .result import IntervalResult
 from .sizing import make_task, prior_window
 from .solver import Solver
+
+Own = TypeVar("Own", bound="Engine")
 
 
 class Engine:
@@ -70,7 +73,7 @@ class Engine:
 
             self._initial = InitialGains(settings, observation, clusters, self.blocks, self.mode)
 
-    def __enter__(self) -> "Engine":
+    def __enter__(self: Own) -> Own:
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -93,7 +96,7 @@ class Engine:
             grid = make_grid(self.observation, interval, self._workers)
             screening = screen.screen(interval, grid, self.settings, self._workers, write)
         bench = self._bench(screening.equal_weights, clock)
-        result = self._empty_result()
+        result = self._empty_result(len(self.clusters))
         if self.settings.writeerrors:
             result.state["errors"] = np.full(result.gains.shape, np.nan, np.float32)
         counts = Counter(
@@ -176,7 +179,7 @@ class Engine:
 
     def _predict(self, interval: Interval) -> IntervalResult:
         """The plain model goes to interval.kept where there is one, else in place of the data."""
-        result = self._empty_result()
+        result = self._empty_result(len(self.clusters))
         result.gains[:] = np.eye(2)
         if interval.kept is None:
             interval.data.fill(0)
@@ -252,10 +255,10 @@ class Engine:
         components, correlations = self._predictor.components, self.observation.correlations
         return make_layout(self.mode, components, len(self._used), correlations, equal_weights)
 
-    def _empty_result(self) -> IntervalResult:
+    def _empty_result(self, clusters: int) -> IntervalResult:
         cells, stations = (len(self.blocks) - 1) * self.parts, len(self.observation.station_names)
         return IntervalResult(
-            np.full((cells, stations, len(self.clusters), 2, 2), np.nan, complex),
+            np.full((cells, stations, clusters, 2, 2), np.nan, complex),
             np.zeros(cells, int),
             np.zeros(cells, bool),
             np.zeros((stations, stations, 3)),

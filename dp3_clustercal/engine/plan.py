@@ -14,7 +14,7 @@ PROCESS_BYTES = 300 * MB  # Python, numba and casacore before any work
 COMFORT_BYTES, COMFORT_BYTES_PER_THREAD = 160 * MB, 64 * MB
 BATCH_BYTES = 32 * MB  # small cells are taken together, to spread the cost of calls from Python
 FEWEST_SAMPLES = 4 * LANES
-TYPICAL_SWEEPS = 12
+TYPICAL_SWEEPS = (12, 50)  # in between, one for every four clusters: close ones converge slowly
 FETCH_CYCLES = 16  # to bring one complex vector from main memory
 
 
@@ -92,11 +92,12 @@ def _cycles(layout: Layout, samples: int, on_sums: bool) -> float:
     """A rough cost of solving, per tile of baselines."""
     present = (layout.component >= 0).sum(axis=1)
     columns, planes_per_set = layout.component.shape[1], layout.planes / len(present)
+    sweeps = min(max(TYPICAL_SWEEPS[0], len(layout.first_column) / 4), TYPICAL_SWEEPS[1])
     if on_sums:
         sweep = present.sum() * columns * max(4 * planes_per_set, FETCH_CYCLES)
-        return 2 * samples * (present**2).sum() + (TYPICAL_SWEEPS + 3) * sweep
+        return 2 * samples * (present**2).sum() + (sweeps + 3) * sweep
     fetch = FETCH_CYCLES * (layout.component.max() + 1)
-    return (TYPICAL_SWEEPS + 2) * samples * (fetch + 11 * planes_per_set * present.sum())
+    return (sweeps + 2) * samples * (fetch + 11 * planes_per_set * present.sum())
 
 
 def _size(layout: Layout, task: Task, on_sums: bool) -> Route:

@@ -19,6 +19,11 @@ def _samples(observation: Observation, slots: int) -> int:
     return slots * observation.rows_per_slot * len(observation.freq_hz)
 
 
+def data_bytes(observation: Observation, slots: int) -> int:
+    """Of one copy of the visibilities alone."""
+    return _samples(observation, slots) * len(observation.correlations) * MODEL_BYTES
+
+
 def _held_bytes(observation: Observation, slots: int, models: int = 0) -> int:
     visibilities = INTERVALS_HELD * _samples(observation, slots) * len(observation.correlations)
     return observation.copies * visibilities * (VISIBILITY_BYTES + models * MODEL_BYTES)

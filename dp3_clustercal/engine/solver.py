@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import reduce
 from itertools import pairwise
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..settings import Settings
 from ..sky.model import Clusters, unit_vectors
 from ..solve import robust, start
 from ..solve.constraints import make_ties, sharing
+from ..solve.layout import WEIGHT
 from ..solve.sage import Sage
 from ..solve.screen import FITTED
 from ..solve.smoothness import Smoother
@@ -64,32 +66,33 @@ class Solver:
         self, bench: Bench, batch: Batch, hidden: np.ndarray, warm: np.ndarray | None
     ) -> Solution:
         """`hidden` marks the clusters below the horizon, and `warm` holds gains to start from."""
-        emphasis = self._without_sparse_blocks(batch)
-        if (
-            self._settings.prior == "conservative"
-            and bench.layout.stations >= FEWEST_STATIONS_TO_CUT
-        ):
-            emphasis = _without_short_baselines(batch) * (1 if emphasis is None else emphasis)
-        sage = bench.summed(batch, self.ties, emphasis)
+        sage = self.summed(bench, batch)
         with bench.clock("solve"):
-            solution = self._fit(sage, hidden, warm)
+            solution = self.fit(sage, hidden, warm)
         for _ in range(ROBUST_ROUNDS * self._settings.robust):
-            weights = self._robust_weights(bench, batch, solution.gains)
-            sage = bench.summed(
-                batch, self.ties, weights if emphasis is None else weights * emphasis
-            )
+            sage = self.summed(bench, batch, self._robust_weights(bench, batch, solution.gains))
             with bench.clock("solve"):
-                earlier, solution = solution, self._fit(sage, hidden, solution.gains)
+                earlier, solution = solution, self.fit(sage, hidden, solution.gains)
             solution.sweeps += earlier.sweeps
         return solution
 
-    def _fit(self, sage: Sage, hidden: np.ndarray, warm: np.ndarray | None) -> Solution:
-        settings, weights = self._settings, sage.station_weights()
+    def summed(self, bench: Bench, batch: Batch, emphasis: np.ndarray | None = None) -> Sage:
+        """The batch's sums, without the samples that the keys leave out of the fit."""
+        factors = [] if emphasis is None else [emphasis]
+        if self._settings.minvisratio:
+            factors.append(_without_sparse_blocks(batch, self._settings.minvisratio))
+        cautious = self._settings.prior == "conservative"
+        if cautious and bench.layout.stations >= FEWEST_STATIONS_TO_CUT:
+            factors.append(_without_short_baselines(batch))
+        return bench.summed(batch, self.ties, reduce(np.multiply, factors) if factors else None)
+
+    def fit(self, sage: Sage, hidden: np.ndarray, warm: np.ndarray | None) -> Solution:
+        settings, weights = self._settings, sage.per_station(sage.totals(WEIGHT))
         if self.smoother:
             per_block = weights.reshape(-1, self.ties.parts, weights.shape[1]).sum(axis=1)
             sage.ties = sage.ties._replace(smoother=self.smoother.matrices(per_block))
         power = start.model_power(sage)
-        audible = sage.per_bundle(power) > 0
+        audible = sage.per_bundle(power.sum(axis=-1)) > 0
         start.start(sage, audible & ~hidden, power, warm)
         alive = audible.any(axis=0) & ~hidden
         if settings.prior != "none" and alive.any():
@@ -126,17 +129,6 @@ class Solver:
             gains, np.repeat(progress.sweeps, bundle) * solved, converged & solved, counts, sage
         )
 
-    def _without_sparse_blocks(self, batch: Batch) -> np.ndarray | None:
-        """An emphasis of 0 on the channel blocks that fall short of minvisratio."""
-        if not self._settings.minvisratio:
-            return None
-        state, rows = batch.rows.state, (batch.grid.row >= 0).sum()
-        emphasis = np.ones(state.shape, np.float32)
-        for first, stop in pairwise(batch.chan_edges):
-            fitted = np.count_nonzero(state[:, first:stop] == FITTED)
-            emphasis[:, first:stop] = fitted >= self._settings.minvisratio * rows * (stop - first)
-        return emphasis
-
     def _robust_weights(self, bench: Bench, batch: Batch, gains: np.ndarray) -> np.ndarray:
         misfit = np.zeros(batch.rows.state.shape, np.float32)
         bench.subtract(batch, self.ties, gains, Subtraction.of(gains, batch.grid, misfit=misfit))
@@ -145,6 +137,16 @@ class Solver:
             for first, stop in pairwise(batch.chan_edges):
                 misfit[:, first:stop] = robust.student_weights(misfit[:, first:stop], int(reals))
         return misfit
+
+
+def _without_sparse_blocks(batch: Batch, least_ratio: float) -> np.ndarray:
+    """An emphasis of 0 on the channel blocks that fall short of minvisratio."""
+    state, rows = batch.rows.state, (batch.grid.row >= 0).sum()
+    emphasis = np.ones(state.shape, np.float32)
+    for first, stop in pairwise(batch.chan_edges):
+        fitted = np.count_nonzero(state[:, first:stop] == FITTED)
+        emphasis[:, first:stop] = fitted >= least_ratio * rows * (stop - first)
+    return emphasis
 
 
 def _without_short_baselines(batch: Batch) -> np.ndarray:

@@ -63,7 +63,11 @@ def components_of(clusters: Clusters, elements: int, jones: int = 1) -> np.ndarr
     `elements` is 2 where the data have no cross hands, else 4. `jones` is the number of entries
     (1, 2 or 4) in the Jones matrices that are part of the model.
     """
-    width = np.where(_polarised(clusters), elements, min(jones, elements))
+    return component_table(np.where(_polarised(clusters), elements, min(jones, elements)))
+
+
+def component_table(width: np.ndarray) -> np.ndarray:
+    """For clusters with so many components each: 1, 2 or 4."""
     first = np.cumsum(width) - width
     table = first[:, None] + np.arange(4) * (width > 1)[:, None]
     return np.where(np.arange(4) < np.maximum(width, 2)[:, None], table, -1)

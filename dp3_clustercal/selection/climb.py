@@ -113,8 +113,8 @@ class Climb:
         cost = self._absorbed(fine) - self._absorbed(coarse)
         resolved = self._measured.get((coarse, fine), self._foreseen(coarse, fine, cost))
         if resolved is None:
-            region = self.region(coarse, fine)
-            gain = self._score(coarse, region) - self._score(fine, region)
+            before, after = self._scores([coarse, fine], self.region(coarse, fine))
+            gain = before - after
             self.steps.append({"from": coarse._asdict(), "to": fine._asdict(), "gain": gain})
             resolved = self._measured[coarse, fine] = gain + cost
         return (resolved - (1 + MARGIN) * cost) * (1 if other == fine else -1)
@@ -131,11 +131,10 @@ class Climb:
                 return None if cost / DOUBT < resolved < cost * DOUBT else resolved
         return None
 
-    def _score(self, size: Size, region: Region) -> float:
+    def _scores(self, sizes: list[Size], region: Region) -> list[float]:
         if self._cross_validate:
-            return math.log(self.trials.held_out_power(size, region))
-        fit = self.trials.fit(size, region)
-        return fit.aic / (2 * fit.visibilities)
+            return list(map(math.log, self.trials.held_out_powers(sizes, region)))
+        return [fit.aic / (2 * fit.visibilities) for fit in self.trials.fits(sizes, region)]
 
     def _unknowns_per_cell(self, size: Size) -> int:
         stations = len(self.trials.observation.used_stations)

@@ -39,14 +39,15 @@ def make_curves(
     trials: Trials, sizes: list[Size], region: Region, criteria: Iterable[str]
 ) -> Curves:
     values, model = {}, None
-    fits = [trials.fit(size, region) for size in sizes]
+    fits = trials.fits(sizes, region)
     for criterion in criteria:
         if criterion == "aic":
             values[criterion] = [fit.aic for fit in fits]
         elif criterion == "crossvalidation":
-            values[criterion] = [trials.held_out_power(size, region) for size in sizes]
+            values[criterion] = trials.held_out_powers(sizes, region)
         elif criterion == "lrt":
-            many = (trials.fit(*_many_cells(size, region, trials.whole)) for size in sizes)
+            cells, larger = _many_cells(sizes[0], region, trials.whole)
+            many = trials.fits([cells._replace(nclusters=s.nclusters) for s in sizes], larger)
             values[criterion] = [likelihood_ratio(_parameters(trials, fit)) for fit in many]
         else:
             values[criterion], model = _sinr(trials, sizes, fits)

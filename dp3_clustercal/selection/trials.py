@@ -1,9 +1,9 @@
 """Trial calibrations on parts of a sample of the data."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from ..beam.flux import clustering_weights
 from ..beam.memo import remembering
 from ..engine.core import Engine
+from ..engine.levels import Levels, parents
 from ..engine.plan import GB
 from ..engine.result import IntervalResult
 from ..observation import Interval, Observation
@@ -45,12 +46,12 @@ class Region(NamedTuple):
     channels: int
 
 
-@dataclass(frozen=True)
+@dataclass
 class Fit:
-    residual_power: float  # weighted; of the held-out samples, where some were
-    visibilities: float
-    unknowns: float  # real
-    results: list[IntervalResult]
+    residual_power: float = 0.0  # weighted; of the held-out samples, where some were
+    visibilities: int = 0
+    unknowns: float = 0.0  # real
+    results: list[IntervalResult] = field(default_factory=list)
 
     @property
     def aic(self) -> float:
@@ -86,7 +87,8 @@ class Trials:
         self.observation = remembering(observation, settings)
         with closing(Workers(threads)) as workers:
             grid = make_grid(observation, sample, workers)
-            self.usable = screen(sample, grid, settings, workers, False).rows.state == FITTED
+            screening = screen(sample, grid, settings, workers, False)
+        self.usable, self._equal_weights = screening.rows.state == FITTED, screening.equal_weights
         self._start_s = sample.time_s.min() if sample.start_s is None else sample.start_s
         self.slot = np.rint((sample.time_s - self._start_s) / observation.slot_s).astype(int)
         self.whole = Region(int(self.slot.max()) + 1, len(observation.freq_hz))
@@ -117,48 +119,80 @@ class Trials:
         return entries * (1 if mode.endswith(("phase", "amplitude")) else 2)
 
     def engine(self, size: Size, observation: Observation, settings: Settings) -> Engine:
-        sized = replace(settings, nclusters=size.nclusters, solint=size.solint, nchan=size.nchan)
         with _quiet():
-            return Engine(observation, self.clusters(size.nclusters), sized, self._threads)
+            clusters = self.clusters(size.nclusters)
+            return Engine(observation, clusters, _sized(settings, size), self._threads)
 
     def fit(self, size: Size, region: Region, fold: int | None = None) -> Fit:
-        if (size, region, fold) not in self._fits:
-            self._fits[size, region, fold] = self._fit(size, region, fold)
-        return self._fits[size, region, fold]
+        return self.fits([size], region, fold)[0]
 
-    def held_out_power(self, size: Size, region: Region) -> float:
+    def fits(self, sizes: Sequence[Size], region: Region, fold: int | None = None) -> list[Fit]:
+        """Sizes with the same cells and nested clusters share one predict."""
+        missing = sorted({size for size in sizes if (size, region, fold) not in self._fits})
+        if missing:
+            group = self._sharing(missing, region)
+            self.fits([size for size in missing if size not in group], region, fold)
+            for size, fit in zip(group, self._fit(group, region, fold), strict=True):
+                self._fits[size, region, fold] = fit
+        return [self._fits[size, region, fold] for size in sizes]
+
+    def held_out_powers(self, sizes: Sequence[Size], region: Region) -> list[float]:
         """The mean weighted |V - fit|^2 of samples that their fit did not see."""
-        fits = [self.fit(size, region, fold) for fold in range(FOLDS)]
-        return sum(fit.residual_power for fit in fits) / sum(fit.visibilities for fit in fits)
+        per_size = zip(*(self.fits(sizes, region, fold) for fold in range(FOLDS)), strict=True)
+        return [
+            sum(fit.residual_power for fit in fits) / sum(fit.visibilities for fit in fits)
+            for fits in per_size
+        ]
 
-    def _fit(self, size: Size, region: Region, fold: int | None) -> Fit:
-        first_slot = _fullest(self.per_slot, region.slots)
-        first_chan = _fullest(self.per_channel, region.channels)
-        chans = slice(first_chan, first_chan + region.channels)
-        observation = replace(
-            self.observation,
-            freq_hz=self.observation.freq_hz[chans],
-            width_hz=self.observation.width_hz[chans],
-            n_slots=region.slots,
-        )
-        starts = self._from_other_level(size, region, fold)
-        power, count, unknowns = 0.0, 0, 0.0
-        results: list[IntervalResult] = []
-        with self.engine(size, observation, self.settings) as engine:
-            for first in range(first_slot, first_slot + region.slots, size.solint):
-                stop = min(first + size.solint, first_slot + region.slots)
+    def _sharing(self, sizes: list[Size], region: Region) -> list[Size]:
+        """The last of these ascending sizes, and those whose sums can come from its sums."""
+        group = sizes[-1:]
+        for size in reversed(sizes[:-1]):
+            nested = parents(self.clusters(group[0].nclusters), self.clusters(size.nclusters))
+            if size[1:] == group[0][1:] and nested is not None:
+                group.insert(0, size)
+        if len(group) > 1:
+            with self._levels(group, region) as levels:
+                return group if levels.suits(self._equal_weights) else sizes[-1:]
+        return group
+
+    def _channels(self, region: Region) -> slice:
+        first = _fullest(self.per_channel, region.channels)
+        return slice(first, first + region.channels)
+
+    def _levels(self, sizes: list[Size], region: Region) -> Levels:
+        chans, whole = self._channels(region), self.observation
+        freq_hz, width_hz = whole.freq_hz[chans], whole.width_hz[chans]
+        observation = replace(whole, freq_hz=freq_hz, width_hz=width_hz, n_slots=region.slots)
+        with _quiet():
+            nested = [self.clusters(size.nclusters) for size in sizes]
+            return Levels(observation, nested, _sized(self.settings, sizes[-1]), self._threads)
+
+    def _fit(self, sizes: list[Size], region: Region, fold: int | None) -> list[Fit]:
+        first_slot, solint = _fullest(self.per_slot, region.slots), sizes[0].solint
+        starts = self._from_other_level(sizes[0], region, fold)
+        fits = [Fit() for _ in sizes]
+        with self._levels(sizes, region) as levels:
+            for first in range(first_slot, first_slot + region.slots, solint):
+                stop = min(first + solint, first_slot + region.slots)
                 rows = np.flatnonzero((self.slot >= first) & (self.slot < stop))
-                interval, judged = self._cut(rows, chans, first, fold)
-                power += EXACT * _power(interval, judged).sum(dtype=float)
-                previous = starts[len(results)] if starts else results[-1] if results else None
-                results.append(engine.process(interval, previous))
-                after = _power(interval, judged)
-                if self.settings.robust and after.any():
-                    after = np.minimum(after, OUTLIER * np.median(after[after > 0]))
-                power += after.sum(dtype=float)
-                count += int(np.count_nonzero(judged))
-                unknowns += self._unknowns(results[-1])
-        return Fit(float(power), count, unknowns, results)
+                interval, judged = self._cut(rows, self._channels(region), first, fold)
+                rounding = EXACT * float(_power(interval.data, judged).sum(dtype=float))
+                done = fits[0].results
+                previous = starts[len(done)] if starts else done[-1] if done else None
+                outcomes = levels.process_levels(interval, previous)
+                for fit, (result, residual) in zip(fits, outcomes, strict=True):
+                    fit.results.append(result)
+                    fit.residual_power += rounding + self._misfit(residual, judged)
+                    fit.visibilities += int(np.count_nonzero(judged))
+                    fit.unknowns += self._unknowns(result)
+        return fits
+
+    def _misfit(self, residual: np.ndarray, weights: np.ndarray) -> float:
+        power = _power(residual, weights)
+        if self.settings.robust and power.any():
+            power = np.minimum(power, OUTLIER * np.median(power[power > 0]))
+        return float(power.sum(dtype=float))
 
     def _cut(
         self, rows: np.ndarray, chans: slice, first_slot: int, fold: int | None
@@ -208,9 +242,13 @@ class Trials:
         return float(np.maximum(stations * reals - ambiguous, 0).sum())
 
 
-def _power(interval: Interval, weights: np.ndarray) -> np.ndarray:
+def _sized(settings: Settings, size: Size) -> Settings:
+    return replace(settings, nclusters=size.nclusters, solint=size.solint, nchan=size.nchan)
+
+
+def _power(data: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Each sample's sum of w |V|^2."""
-    return np.einsum("rfc,rfc->rf", weights, interval.data.real**2 + interval.data.imag**2)
+    return np.einsum("rfc,rfc->rf", weights, data.real**2 + data.imag**2)
 
 
 def _fullest(counts: np.ndarray, length: int) -> int:

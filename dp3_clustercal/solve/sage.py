@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..predict.grid import baseline_count
 from ..simd.jit import kernel, routine
 from ..simd.machine import LANES
 from ..simd.threads import Workers, meet, take
@@ -20,7 +21,6 @@ from .layout import (
     FULL,
     POWER,
     SCALAR,
-    WEIGHT,
     Cells,
     Layout,
     Piece,
@@ -120,13 +120,15 @@ class Sage:
         score = self.progress.score
         return self.progress.power - score.real - score.imag, equations.swapaxes(1, 2)
 
-    def station_weights(self) -> np.ndarray:
-        """The sum of the weights on each station's baselines, (cell, station)."""
+    def totals(self, which: int) -> np.ndarray:
+        """One row of Cells.totals, (cell, baseline)."""
+        return self.cells.totals[:, which, LANES : LANES + baseline_count(self.layout.stations)]
+
+    def per_station(self, values: np.ndarray) -> np.ndarray:
+        """From (..., baseline) to the sums over each station's baselines, (..., station)."""
         stations = self.layout.stations
-        p, q = np.triu_indices(stations, 1)
-        square = np.zeros((len(self.cells.totals), stations, stations))
-        square[:, p, q] = self.cells.totals[:, WEIGHT, LANES : LANES + len(p)]
-        return square.sum(axis=1) + square.sum(axis=2)
+        baselines = np.argsort(np.concatenate(np.triu_indices(stations, 1))) % values.shape[-1]
+        return values[..., baselines.reshape(stations, -1)].sum(axis=-1, dtype=float)
 
     def per_bundle(self, values: np.ndarray) -> np.ndarray:
         """For each cell, the sum of `values`, (cell, ...), over its bundle."""

@@ -2,38 +2,46 @@
 
 import numpy as np
 
-from .layout import PHASE, get_gains
+from ..predict.grid import baseline_count
+from ..simd.machine import LANES
+from .layout import COUNT, PHASE, POWER, WEIGHT, get_gains
 from .sage import Sage
 
 # Data within this factor of the model are taken to be on its scale.
 SAME_SCALE = 3.0
-# A cluster whose last gains were this far below a cold start has collapsed, and starts afresh.
-COLLAPSED = 1e-2
+# Last gains this far below a cold start have collapsed, and this far above it have run away.
+COLLAPSED, RUNAWAY = 1e-2, 1e2
+# A station resolves a cluster out if it sees less than this of the power that the best one sees.
+RESOLVED = 1e-3
 
 
 def model_power(sage: Sage) -> np.ndarray:
-    """The sum of w |m|^2 over the planes, (cell, cluster)."""
-    layout = sage.layout
+    """The sum of w |m|^2 over the planes, (cell, cluster, baseline)."""
+    layout, baselines = sage.layout, slice(LANES, LANES + baseline_count(sage.layout.stations))
     columns = np.arange(layout.first_column[-1])
     own = columns - np.repeat(layout.first_column[:-1], np.diff(layout.first_column))
-    sums = sage.cells.curvature[..., 0, :].sum(axis=-1, dtype=float)[:, columns, own]
-    power = sums[..., layout.set_of[:2]].sum(axis=-1)
-    return np.add.reduceat(power, layout.first_column[:-1], axis=1)
+    power = sage.cells.curvature[..., :2, 0, baselines][:, columns, own].sum(axis=2)
+    power *= min(layout.planes, 2) / min(len(layout.component), 2)  # planes may share a set
+    return np.add.reduceat(power, layout.first_column[:-1], axis=1) if own.any() else power
 
 
 def start(sage: Sage, alive: np.ndarray, power: np.ndarray, previous: np.ndarray | None) -> None:
     """Load first gains: `previous` where those are of use, else the identity on the data's scale.
 
     alive : (cell, cluster) bool. The other clusters start at 0, where they stay.
-    power : (cell, cluster), from model_power.
+    power : from model_power.
     """
     free = sage.layout.freedom != PHASE
-    size = alive * (np.sqrt(_data_scale(sage, (power * alive).sum(axis=1))) if free else 1.0)
+    total = (power.sum(axis=-1, dtype=float) * alive).sum(axis=1)
+    size = alive * (np.sqrt(_data_scale(sage, total)) if free else 1.0)
     cold = np.repeat(size[:, None, :, None, None] * np.eye(2), sage.layout.stations, axis=1)
+    if free:
+        _hold_resolved(sage, power, size, cold)
     if previous is None:
         sage.load(cold)
         return
     squares = (abs(np.nan_to_num(previous)) ** 2).sum(axis=(-2, -1))
+    squares[squares > (RUNAWAY * size[:, None]) ** 2] = 0  # their fit would swamp the data's digits
     useful = alive & (squares.mean(axis=1) > (COLLAPSED * size) ** 2)
     warm = np.where(((squares > 0) & useful[:, None])[..., None, None], previous, cold)
     sage.load(warm)
@@ -55,6 +63,27 @@ def finish(sage: Sage) -> tuple[np.ndarray, np.ndarray]:
         scale = np.sqrt(np.maximum(overlap[harmful], 0) / fit_power[harmful])
         gains[harmful] *= scale[:, None, None, None, None]
     return gains, harmful
+
+
+def _hold_resolved(sage: Sage, power: np.ndarray, size: np.ndarray, cold: np.ndarray) -> None:
+    """Tie a gain weakly to its cold start where the station resolves the cluster out.
+
+    Such a gain would be noise over a vanishing model, easily 1e9. The tie has the weight of one
+    visibility, so it gives way wherever the data have something to say.
+    """
+    weight = sage.totals(WEIGHT)
+    seen = np.divide(power, weight[:, None], np.zeros_like(power), where=weight[:, None] > 0)
+    dim = (seen < RESOLVED * seen.max(axis=-1, keepdims=True)) & (weight[:, None] > 0)
+    cell, cluster = np.nonzero(dim.any(axis=-1) & (size > 0))
+    heard = sage.per_station(weight)[cell]
+    seen = sage.per_station(power[cell, cluster]) / np.maximum(heard, 1e-300)
+    resolved = (seen < RESOLVED * seen.max(axis=-1, keepdims=True)) & (heard > 0)
+    if resolved.any():
+        squares, count = (sage.per_station(sage.totals(which)) for which in (POWER, COUNT))
+        variance, hold = squares / np.maximum(count, 1), np.zeros(cold.shape[:3])
+        hold[cell, :, cluster] = resolved * variance[cell] / size[cell, cluster, None] ** 2
+        mean = cold.reshape(*hold.shape, 4).astype(complex)
+        sage.ties = sage.ties._replace(prior_weight=hold, prior_mean=mean)
 
 
 def _data_scale(sage: Sage, power: np.ndarray) -> np.ndarray:
