@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 from casacore import tables
 
-from dp3_clustercal.hosts.environment import environment
+from dp3_clustercal.processes.environment import environment
 
 SOLINT = 30
 BOTH = f"mode=diagonal solint={SOLINT} nchan=8 subtract=true usebeammodel=true"

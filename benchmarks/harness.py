@@ -15,7 +15,7 @@ import numpy as np
 from casacore import tables
 
 from dp3_clustercal import Calibration
-from dp3_clustercal.hosts.environment import environment
+from dp3_clustercal.processes.environment import environment
 from dp3_clustercal.settings import read_settings
 from dp3_clustercal.simulate import simulate
 from dp3_clustercal.sky.clusters import make_clusters

@@ -20,7 +20,7 @@ SGEMM = """import numpy as np, timeit
 a = np.ones((2000, 2000), "f4"); b = a @ a
 print(16 / min(timeit.repeat(lambda: np.matmul(a, a, out=b), number=1, repeat=5)))"""
 COMPILE = """import gc, time
-from dp3_clustercal.hosts.memory import calibrate_rows
+from tests.support.in_memory import calibrate_rows
 from dp3_clustercal.simd.jit import kernel
 from dp3_clustercal.simulate import simulate_arrays
 field, started = simulate_arrays(), time.perf_counter()

@@ -10,7 +10,7 @@ import numpy as np
 
 from dp3_clustercal.sky.clustering import hierarchy, kmeans
 from dp3_clustercal.sky.files import read_sky, write_sky
-from dp3_clustercal.sky.model import unit_vectors
+from dp3_clustercal.sky.sphere import unit_vectors
 
 
 def timed(what, function, *arguments):

@@ -3,8 +3,7 @@
 import re
 from pathlib import Path
 
-from dp3_clustercal import ddecal
-from dp3_clustercal.settings import KEYS, as_text
+from dp3_clustercal.settings import KEYS, Trait, as_text, ddecal, keys_with
 
 DOCS = Path(__file__).resolve().parent
 BETWEEN_MARKS = re.compile(r"(<!-- generated -->\n).*(<!-- end -->)", re.DOTALL)
@@ -35,7 +34,7 @@ def ddecal_tables():
         "",
         "| DDECal's keys | Here |",
         "|---|---|",
-        f"| {quoted(name for name in KEYS if name in ddecal.SHARED)} | Work as in DDECal. |",
+        f"| {quoted(keys_with(Trait.DDECAL))} | Work as in DDECal. |",
         f"| {quoted(ddecal.TUNING)} | Only tune DDECal's solver. Accepted, with a note. |",
         f"| {quoted(ddecal.OTHER_MODES)} | Belong to modes that we lack. Accepted, with a note. |",
         *(

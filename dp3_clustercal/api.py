@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from .formats.values import quoted_list
-from .hosts.child import Call
-from .hosts.request import SELECTION_KEYS, make_request, make_task
+from .hosts.ms.request import SELECTION_KEYS, make_request
+from .job.task import make_task
+from .processes.child import Call
 from .results import Application, Calibration, Restoration
 from .settings import KEYS, as_text, unknown_key
 

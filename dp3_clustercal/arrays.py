@@ -17,7 +17,8 @@ from .settings import read_settings
 from .sky.clustering import hierarchy, kmeans
 from .sky.directions import make_directions
 from .sky.files import read_sky
-from .sky.model import Clusters, SkyModel, unit_vectors
+from .sky.model import Clusters, SkyModel
+from .sky.sphere import unit_vectors
 
 __all__ = ["SkyModel", "Solution", "cluster", "predict", "read_sky", "solve"]
 

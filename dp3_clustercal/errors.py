@@ -23,3 +23,11 @@ class DataError(ClusterCalError):
 
 class Interrupted(ClusterCalError):
     """Ctrl-C or SIGTERM stopped a run between two intervals."""
+
+
+class Busy(DataError):
+    """Another run is writing to the MeasurementSet."""
+
+
+class Killed(ClusterCalError):
+    """The process that did the work was killed."""

@@ -8,6 +8,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 LIGHT_SPEED_M_S = 299792458.0
+SIDEREAL_DAY_S = 86164.0905
+EARTH_RAD_S = 2 * np.pi / SIDEREAL_DAY_S
 
 LINEAR = ("XX", "XY", "YX", "YY")
 CIRCULAR = ("RR", "RL", "LR", "LL")
@@ -68,6 +70,13 @@ class Observation:
     models: tuple[GivenModel, ...] = ()  # they are the last directions
     block_edges: np.ndarray | None = None  # of the channel blocks, where nchan does not decide
     copies: int = 1  # that the host makes of each interval
+
+    @property
+    def used_names(self) -> tuple[str, ...]:
+        return tuple(self.station_names[n] for n in self.used_stations)
+
+    def block_means_hz(self, edges: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(self.freq_hz, edges[:-1]) / np.diff(edges)
 
     @classmethod
     def bare(

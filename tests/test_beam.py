@@ -23,7 +23,8 @@ from dp3_clustercal.errors import DataError, MemoryBudgetError, SettingsError
 from dp3_clustercal.observation import BeamFacts, BeamQuery
 from dp3_clustercal.settings import read_settings
 from dp3_clustercal.sky.clusters import make_clusters
-from dp3_clustercal.sky.model import SkyModel, unit_vectors
+from dp3_clustercal.sky.model import SkyModel
+from dp3_clustercal.sky.sphere import unit_vectors
 
 POINTING = np.array([0.42624572, 0.57874697])  # of tNDPPP-generic.MS
 BEAM = {"usebeammodel": True}

@@ -7,7 +7,8 @@ from dp3_clustercal.settings import read_settings
 from dp3_clustercal.sky.clustering import diameters_rad, hierarchy, kmeans
 from dp3_clustercal.sky.clusters import clusters_from_names, make_clusters
 from dp3_clustercal.sky.files import read_sky, write_sky
-from dp3_clustercal.sky.model import SkyModel, unit_vectors
+from dp3_clustercal.sky.model import SkyModel
+from dp3_clustercal.sky.sphere import unit_vectors
 
 
 def field(count, radius=0.1, seed=0):

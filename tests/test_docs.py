@@ -11,8 +11,6 @@ from pathlib import Path
 import pytest
 from support.paths import ROOT
 
-from dp3_clustercal import ddecal
-from dp3_clustercal.settings import KEYS
 from dp3_clustercal.simulate import simulate
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -50,6 +48,5 @@ def test_the_readme_lists_every_page():
 
 
 def test_the_tables_of_keys_are_current():
-    assert set(ddecal.SHARED) <= set(KEYS)
     for path, text in runpy.run_path(ROOT / "docs" / "generate.py")["pages"]():
         assert path.read_text() == text, "run `make docs`"

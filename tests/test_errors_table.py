@@ -5,13 +5,13 @@ from support.dp3 import assert_dp3_subtracts_the_same
 from support.hosts import observe, run
 
 from dp3_clustercal.analysis import crlb
-from dp3_clustercal.analysis.parameters import tangents
 from dp3_clustercal.engine import plan
 from dp3_clustercal.engine.core import Engine
 from dp3_clustercal.settings import read_settings
 from dp3_clustercal.simulate import simulate_arrays
 from dp3_clustercal.sky.clusters import make_clusters
 from dp3_clustercal.solve import uncertainty
+from dp3_clustercal.solve.parameters import tangents
 
 
 def errors_and_bound(mode, polarised, alone=False):

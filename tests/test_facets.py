@@ -11,8 +11,8 @@ from support.reference import frame
 from dp3_clustercal.settings import read_settings
 from dp3_clustercal.sky.clusters import make_clusters
 from dp3_clustercal.sky.facets import write_facets
-from dp3_clustercal.sky.model import SkyModel, unit_vectors
-from dp3_clustercal.sky.sphere import ra_dec
+from dp3_clustercal.sky.model import SkyModel
+from dp3_clustercal.sky.sphere import ra_dec, unit_vectors
 
 FIELD = [[0.008, 0.001, 1], [-0.006, 0.004, 1], [0, -0.007, 1], [0, 0, 1], [0.001, 0.006, 1]]
 FAR = [[1, 0, 1], [0.1, 0.2, -1]]

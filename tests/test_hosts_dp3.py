@@ -31,7 +31,7 @@ from support.paths import ROOT
 
 from dp3_clustercal import restore
 from dp3_clustercal.errors import DataError
-from dp3_clustercal.hosts.environment import environment
+from dp3_clustercal.processes.environment import environment
 from dp3_clustercal.results import Calibration
 from dp3_clustercal.sky.files import read_sky, write_sky
 from dp3_clustercal.sky.model import SkyModel

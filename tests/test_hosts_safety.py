@@ -31,9 +31,9 @@ from support.killing import fork, kill_after, kill_at
 
 from dp3_clustercal import ClusterCalError, restore
 from dp3_clustercal.errors import DataError, Interrupted
-from dp3_clustercal.hosts.exclusion import sole_writer
 from dp3_clustercal.hosts.ms import journal
 from dp3_clustercal.results import Calibration
+from dp3_clustercal.safety.lock import sole_writer
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from support.hosts import assert_same, change, column, observe, rows_of, run, tw
 from support.killing import kill_at
 
 from dp3_clustercal import ClusterCalError, apply, restore
-from dp3_clustercal.hosts.exclusion import JOURNAL
+from dp3_clustercal.safety.lock import JOURNAL
 from dp3_clustercal.settings import read_settings
 from dp3_clustercal.sky.clusters import make_clusters
 from dp3_clustercal.sky.files import read_sky

@@ -44,9 +44,7 @@ def test_clusters_that_overlap_do_not_nest():
     assert parents(in_turn(sky, 3), in_turn(sky, 2)) is None
 
 
-@pytest.mark.parametrize(
-    ("keys", "predicts"), [({}, 1), ({"robust": True}, 3)]
-)
+@pytest.mark.parametrize(("keys", "predicts"), [({}, 1), ({"robust": True}, 3)])
 def test_a_hierarchy_is_predicted_once(monkeypatch, keys, predicts):
     scene, calls, fill = Scene(stations=12, slots=16, channels=4, sources=40), [], Predictor.fill
     monkeypatch.setattr(Predictor, "fill", lambda *given: calls.append(fill(*given)))

@@ -1,12 +1,22 @@
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dp3_clustercal.errors import SettingsError
-from dp3_clustercal.formats.parset import parse_parset, read_parset
+from dp3_clustercal.formats.parset import read_parset
 from dp3_clustercal.formats.values import parse_bool, parse_float, parse_int, parse_list
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
+
+
+def parse_parset(text, name):
+    """As from a file of that name."""
+    with TemporaryDirectory() as folder:
+        Path(folder, name).write_bytes(text.encode())
+        return read_parset(Path(folder, name))
 
 
 @pytest.mark.parametrize(
@@ -31,7 +41,7 @@ def test_values_are_read_by_dp3s_rules(text, value):
     "line", ["k = a=b", "k = 'a", "= a", "words", "k=" + "x" * 2_000_000], ids=len
 )
 def test_a_broken_line_is_named(line):
-    with pytest.raises(SettingsError, match=r"^x:2: "):
+    with pytest.raises(SettingsError, match=r"/x:2: "):
         parse_parset(f"# first\n{line}", "x")
 
 

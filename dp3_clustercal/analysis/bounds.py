@@ -15,7 +15,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..errors import SettingsError
-from .parameters import basis, tangents
+from ..solve.fisher import variances
+from ..solve.parameters import basis, tangents
 
 NULL_EIGENVALUE = 1e-11  # relative to the largest, once all clusters have one scale
 
@@ -77,7 +78,7 @@ def crlb(
     holds for solutions that are turned towards the truth, as `align_gains` does.
     """
     fisher = fisher_matrix(gains, coherencies, antenna1, antenna2, noise_variance, mode)
-    return _variances(fisher, *gains.shape[:2])
+    return variances(fisher.reshape((*gains.shape[:2], len(basis(mode))) * 2), NULL_EIGENVALUE)
 
 
 def modified_crlb(
@@ -107,8 +108,8 @@ def modified_crlb(
     central = fisher_matrix(
         gain_draws.mean(axis=0), coherencies, antenna1, antenna2, noise_variance, mode
     )
-    stations, clusters = gain_draws.shape[1:3]
-    return _variances(np.divide(total, len(gain_draws)), stations, clusters, central)
+    mean = np.divide(total, len(gain_draws)).reshape((*gain_draws.shape[1:3], len(basis(mode))) * 2)
+    return variances(mean, NULL_EIGENVALUE, central)
 
 
 def _baseline_slopes(
@@ -129,23 +130,3 @@ def _baseline_slopes(
         at_p = np.einsum("ikab,irfbd->rfadik", slope[p], right)
         at_q = np.einsum("irfac,ikdc->rfadik", left, slope[q].conj())
         yield pair, rows, np.stack([at_p, at_q], axis=4)
-
-
-def _variances(
-    fisher: np.ndarray, stations: int, clusters: int, like: np.ndarray | None = None
-) -> np.ndarray:
-    """diag(F^+), without the null directions of `like`.
-
-    One scale per cluster keeps faint ones from passing for null directions.
-    """
-    information = fisher.diagonal().reshape(stations, clusters, -1)
-    level = information.mean(axis=(0, 2), keepdims=True)
-    scale = np.broadcast_to(np.where(level > 0, level, 1) ** -0.5, information.shape).ravel()
-    scaled = fisher * np.outer(scale, scale)
-    if like is not None:
-        values, vectors = np.linalg.eigh(like * np.outer(scale, scale))
-        known = vectors[:, values > NULL_EIGENVALUE * values.max()]
-        scaled = known @ (known.T @ scaled @ known) @ known.T
-    inverse = np.linalg.pinv(scaled, NULL_EIGENVALUE, hermitian=True)
-    variance = (inverse.diagonal() * scale**2).reshape(information.shape)
-    return np.where(information > 0, variance, np.inf)

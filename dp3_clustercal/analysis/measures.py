@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .parameters import basis
+from ..solve.parameters import basis
 
 
 def cluster_visibilities(

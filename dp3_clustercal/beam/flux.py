@@ -18,7 +18,7 @@ def clustering_weights(
     sky: SkyModel, observation: Observation, settings: Settings
 ) -> np.ndarray | None:
     """|I| times the mean power gain, (source,) in Jy; None where the beam plays no part."""
-    if not settings.with_beam or settings.clustering not in ("hierarchical", "kmeans"):
+    if not settings.with_beam or not settings.makes_clusters:
         return None
     telescope, used = telescope_of(observation, settings), observation.used_stations
     picked = np.unique(used[np.linspace(0, len(used) - 1, STATIONS).astype(int)])

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..settings import Settings
-from ..sky.model import Clusters, unit_vectors
+from ..sky.model import Clusters
+from ..sky.sphere import unit_vectors
 
 ARCSEC_RAD = np.pi / 180 / 3600
 MERGED_PATCH = re.compile(r"_and_\d+_more(_\d+)?$")  # see sky.clusters

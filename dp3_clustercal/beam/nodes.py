@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..observation import LIGHT_SPEED_M_S, BeamFacts, Observation
+from ..observation import EARTH_RAD_S, LIGHT_SPEED_M_S, BeamFacts, Observation
 from ..settings import Settings
 
 ORDER = 4  # nodes behind each interpolated value, per axis
 RADIANS_PER_STEP = 0.35  # the fastest phase turns by this; the error goes as its fourth power
-EARTH_RAD_S = 7.2921e-5
 # The element beam changes no faster than a phase with these rates does.
 ELEMENT_PER_RADIAN, ELEMENT_PER_LOG_FREQUENCY = 6.0, 8.0
 SMALLEST_OFFSET = 1 / 16

@@ -1,4 +1,4 @@
-"""All that touches EveryBeam. It runs in a process of its own, which hosts/telescope.py starts.
+"""All that touches EveryBeam. It runs in a process of its own, which telescope.py starts.
 
 EveryBeam brings its own casacore. In the caller's process, its closing of the MS would release the
 caller's lock on it, and its calls would hold the GIL.
@@ -17,7 +17,7 @@ import numpy as np
 
 from ..errors import ClusterCalError, DataError, SettingsError
 from ..observation import LIGHT_SPEED_M_S, BeamFacts, BeamQuery
-from ..sky.model import unit_vectors
+from ..sky.sphere import unit_vectors
 
 FIXED_FRAMES = ("J2000", "ICRS")
 TILE_SHARE = 0.25  # a tile is at most this part of a station across

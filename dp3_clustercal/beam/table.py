@@ -102,7 +102,7 @@ class BeamTable:
         self, observation: Observation, clusters: Clusters, settings: Settings, threads: int
     ) -> None:
         self._telescope, self._settings = telescope_of(observation, settings), settings
-        self._stations = tuple(observation.station_names[n] for n in observation.used_stations)
+        self._stations = observation.used_names
         facts = self._telescope.facts(settings.elementmodel, self._stations)
         self.width = 4
         if settings.beammode == "array_factor":  # as in DP3, unpolarised clusters use that of X

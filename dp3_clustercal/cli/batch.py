@@ -4,9 +4,12 @@ import argparse
 import logging
 
 from ..errors import SettingsError
-from ..formats.values import parse_int, quoted_list
-from ..hosts import request
+from ..formats.values import parse_int, quoted_list, value_of
 from ..hosts.batch.run import run_batch
+from ..hosts.dispatch import needs_dp3
+from ..hosts.ms.request import find_inputs
+from ..job.steps import our_steps
+from ..job.task import read_task
 from ..results import Calibration
 from .run import read_words
 
@@ -23,20 +26,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     keys = dict(word.split("=", 1) for word in arguments.words if "=" in word)
-    paths = request.find_inputs(word for word in arguments.words if "=" not in word)
-    size = request.value_of(keys, "group", parse_int, 1)
+    paths = find_inputs(word for word in arguments.words if "=" not in word)
+    size = value_of(keys, "group", parse_int, 1)
     if not paths or size < 1 or arguments.workers < 0:
         raise SettingsError("Give at least one MeasurementSet; group and --workers are above 0.")
     keys |= {"msin": quoted_list([str(paths[0])])}
     words = [f"{key}={text}" for key, text in keys.items() if key != "group"]
     file, parset = read_words([arguments.parset, *words], "batch")
     parset.pop("msin.name", None)
-    if reason := request.needs_dp3(parset):
+    if reason := needs_dp3(parset):
         raise SettingsError(f"A batch runs without DP3, but this parset needs it, since {reason}.")
-    prefix = f"{request.our_steps(parset)[0]}."
+    prefix = f"{our_steps(parset)[0]}."
     if not parset.get(f"{prefix}h5parm"):
         raise SettingsError(f"{prefix}h5parm is missing. Name the H5parm for all subbands.")
-    task = request.read_task(parset, prefix, file)
+    task = read_task(parset, prefix, file)
     host = {key: text for key, text in parset.items() if not key.startswith(prefix)}
 
     summary = run_batch(paths, task, host, size, arguments.scheduler, arguments.workers)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import argparse
-import os
+from pathlib import Path
 
 import numpy as np
 
 from ..errors import SettingsError
+from ..files import is_among
 from ..formats.parset import read_parset
 from ..formats.values import parse_float
 from ..settings import read_settings, unknown_key
@@ -38,11 +39,11 @@ def run(arguments: argparse.Namespace) -> None:
             raise unknown_key(key, KEYS)
     frequency = keys.pop("frequency", None)
     settings = read_settings(keys)
-    if settings.nclusters is None and settings.clustering in ("hierarchical", "kmeans"):
+    if settings.nclusters is None and settings.makes_clusters:
         raise SettingsError("Give a number, as in nclusters=30: `auto` needs visibilities.")
-    for given in filter(os.path.exists, (arguments.sky, settings.clusterfile)):
-        if os.path.exists(arguments.out) and os.path.samefile(given, arguments.out):
-            raise SettingsError(f"{arguments.out} is an input file. Choose another name for OUT.")
+    inputs = [Path(name) for name in (arguments.sky, settings.clusterfile) if name]
+    if is_among(Path(arguments.out), inputs):
+        raise SettingsError(f"{arguments.out} is an input file. Choose another name for OUT.")
     sky = read_sky(arguments.sky, settings.clusterfile)
     freq_hz = _frequency_hz(frequency, sky)
     clusters = make_clusters(sky, settings, freq_hz)

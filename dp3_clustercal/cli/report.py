@@ -4,8 +4,7 @@ import argparse
 from pathlib import Path
 
 from ..errors import SettingsError
-from ..hosts.outputs import whole_file
-from ..hosts.request import check_output
+from ..files import check_output, whole_file
 from ..report import report_html
 
 

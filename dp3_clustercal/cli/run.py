@@ -5,8 +5,10 @@ import logging
 
 from ..errors import SettingsError
 from ..formats.parset import read_parset
-from ..hosts import request
-from ..hosts.dp3.keys import DP3_KEYS
+from ..hosts.dispatch import check_other_keys, needs_dp3
+from ..hosts.ms.request import make_request
+from ..job.steps import our_steps
+from ..job.task import read_task
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,14 +27,14 @@ def read_words(words: list[str], command: str) -> tuple[str | None, dict[str, st
     parset = read_parset(file, words)
     if parset.get("verbosity", "").lower() == "quiet":
         logging.getLogger("dp3_clustercal").setLevel(logging.WARNING)
-    request.check_other_keys(parset, DP3_KEYS)
+    check_other_keys(parset)
     return file, parset
 
 
 def run(arguments: argparse.Namespace) -> None:
     file, parset = read_words(arguments.words, "run")
-    reason = request.needs_dp3(parset)
-    tasks = [request.read_task(parset, f"{step}.", file) for step in request.our_steps(parset)]
+    reason = needs_dp3(parset)
+    tasks = [read_task(parset, f"{step}.", file) for step in our_steps(parset)]
     if reason:
         from ..hosts.dp3.launcher import launch
 
@@ -40,4 +42,4 @@ def run(arguments: argparse.Namespace) -> None:
     else:
         from ..hosts.ms.run import run as run_alone
 
-        run_alone(request.make_request(parset, tasks[0]))
+        run_alone(make_request(parset, tasks[0]))

@@ -10,8 +10,11 @@ from typing import Any
 
 from .. import extras
 from ..errors import SettingsError
-from ..hosts import request
-from ..hosts.outputs import whole_file
+from ..files import check_output, whole_file
+from ..hosts.dispatch import needs_dp3
+from ..hosts.ms.request import Request, make_request
+from ..job.steps import our_steps, step_names
+from ..job.task import read_task
 from .run import read_words
 
 DEFAULT_PLOT = Path("selection.png")
@@ -47,7 +50,7 @@ def run(arguments: argparse.Namespace) -> None:
             raise SettingsError(f"{option}: the name {path} must end in {' or '.join(kinds)}.")
         if path.resolve().is_relative_to(job.ms.resolve()):
             raise SettingsError(f"{option}: {path} lies inside the MS. Choose another name.")
-        request.check_output(path, option, [Path(name) for name in inputs if name])
+        check_output(path, option, [Path(name) for name in inputs if name])
 
     from ..hosts.ms.survey import select
 
@@ -63,14 +66,14 @@ def run(arguments: argparse.Namespace) -> None:
         print(f"Wrote {arguments.json}. A plot needs matplotlib. {extras.remedy('matplotlib')}")
 
 
-def _reading_request(parset: dict[str, str], file: str | None) -> request.Request:
+def _reading_request(parset: dict[str, str], file: str | None) -> Request:
     """What our step would read. The steps behind it, and all outputs, play no part."""
-    if "steps" not in parset or not (ours := request.our_steps(parset)):
+    if "steps" not in parset or not (ours := our_steps(parset)):
         raise SettingsError(
             "steps names no step of ours. Write steps=[cc] cc.type=python "
             "cc.python.module=dp3_clustercal cc.python.class=ClusterCal."
         )
-    step, steps = ours[0], request.step_names(parset)
+    step, steps = ours[0], step_names(parset)
     if before := steps[: steps.index(step)]:
         raise SettingsError(
             f"select reads the MS as it is, so it cannot run the steps before {step} "
@@ -79,14 +82,14 @@ def _reading_request(parset: dict[str, str], file: str | None) -> request.Reques
         )
     alone = {key: text for key, text in parset.items() if not key.startswith("msout")}
     alone |= {"steps": f"[{step}]", "msout": "."}
-    if reason := request.needs_dp3(alone):
+    if reason := needs_dp3(alone):
         raise SettingsError(
             f"select reads one MS without DP3, but this parset needs DP3, because {reason}. "
             "Let DP3 write a stretch of the data (msin.ntimes) to a new MS, and select on that."
         )
     with tempfile.TemporaryDirectory() as nowhere:  # a run's outputs need not be writable
         alone |= {f"{step}.h5parm": f"{nowhere}/unused.h5", f"{step}.skymodelout": ""}
-        return request.make_request(alone, request.read_task(alone, f"{step}.", file))
+        return make_request(alone, read_task(alone, f"{step}.", file))
 
 
 def _print_table(curves: Mapping[str, Any], choice: Mapping[str, Any]) -> None:

@@ -14,8 +14,8 @@ from pathlib import Path
 
 from .. import extras
 from ..errors import ClusterCalError
-from ..hosts.child import Call
-from ..hosts.environment import environment
+from ..processes.child import Call
+from ..processes.environment import environment
 from .finding import Finding
 
 SLOTS, PATIENCE_S = 2, 180

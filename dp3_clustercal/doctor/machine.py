@@ -9,7 +9,7 @@ from pathlib import Path
 
 from .. import __version__, extras
 from ..errors import ClusterCalError
-from ..hosts.child import Call
+from ..processes.child import Call
 from ..resources import allowed_bytes, allowed_threads
 from .finding import Finding
 
@@ -77,7 +77,7 @@ def measures() -> Iterator[Finding]:
 
 def read_measures() -> str:
     """In a child process, since importing casacore changes the environment that DP3 is tried in."""
-    from ..hosts.environment import SYSTEM_MEASURES, has_measures
+    from ..processes.environment import SYSTEM_MEASURES, has_measures
 
     try:
         from casacore.measures import measures

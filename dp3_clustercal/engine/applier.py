@@ -8,9 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import DataError
-from ..formats.soltab import Soltab, gain_tables, listed, nearest
+from ..formats.soltab import Soltab, check_band, gain_tables, nearest
 from ..observation import Interval, Observation
-from ..predict.applycal import check_band
 from ..settings import Settings
 from ..sky.model import Clusters
 from .bench import Stopwatch
@@ -32,13 +31,8 @@ class Applier(Engine):
         self, observation: Observation, clusters: Clusters, settings: Settings, threads: int
     ) -> None:
         self._tables = gain_tables(Path(settings.solutions))
-        names = observation.station_names
         for table in self._tables:
             _check(table, observation)
-        self._stations = [
-            np.array([table.stations.index(n) if n in table.stations else -1 for n in names])
-            for table in self._tables
-        ]
         full = any(table.polarisations == 4 for table in self._tables)
         mode = "fulljones" if full else "diagonal"
         super().__init__(observation, clusters, replace(settings, mode=mode), threads)
@@ -85,31 +79,23 @@ class Applier(Engine):
         for entry in np.unique(entries, axis=0):
             rows = np.flatnonzero((entries == entry).all(axis=1)[slot])
             piece = interval.part(rows, slice(None))
-            yield piece, self._gains(entry)
+            yield piece, self._gains(piece.time_s[:1])
             interval.data[rows], interval.flags[rows] = piece.data, piece.flags
 
-    def _gains(self, times: np.ndarray) -> np.ndarray:
-        """(block, station, cluster, 2, 2) at each table's entry in time; NaN without a solution."""
+    def _gains(self, time_s: np.ndarray) -> np.ndarray:
+        """(block, station, cluster, 2, 2) at one time; NaN without a solution."""
         product, freq_hz = np.ones(4, complex), self.observation.freq_hz[self.blocks[:-1]]
-        for table, station, time in zip(self._tables, self._stations, times, strict=True):
-            freqs, freq = np.unique(nearest(table.freq_hz, freq_hz), return_inverse=True)
+        for table in self._tables:
+            station = table.numbers(self.observation.station_names)
             direction = np.minimum(np.arange(len(self.clusters)), len(table.directions) - 1)
-            values = table.read(time[None], freqs)[0, freq][:, station][:, :, direction]
-            values[:, station < 0] = np.nan
-            with np.errstate(invalid="ignore"):
-                factor = values if table.kind == "amplitude" else np.exp(1j * values)
-                product = product * np.repeat(factor, 4 // table.polarisations, axis=-1)
+            product = product * table.factors(time_s, freq_hz, station, direction)[0]
         gains = product.reshape(*product.shape[:3], 2, 2)
         return gains if self.mode == "fulljones" else gains * np.eye(2)
 
 
 def _check(table: Soltab, observation: Observation) -> None:
     check_band(table, observation.freq_hz)
-    names = [observation.station_names[n] for n in observation.used_stations]
-    if missing := [name for name in names if name not in table.stations]:
-        raise DataError(
-            f"Station {listed(missing)} is not in {table.label}. Leave it out with msin.baseline."
-        )
+    table.require(observation.used_names, "Leave it out with msin.baseline.")
     if table.polarisations == 4 and len(observation.correlations) < 4:
         raise DataError(f"{table.label} holds full Jones matrices, which need 4 correlations.")
     times_s = np.sort(table.time_s)

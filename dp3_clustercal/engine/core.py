@@ -120,7 +120,8 @@ class Engine:
                 neighbour = gains[-1]
             if self.settings.writeerrors:
                 with clock("errors"):
-                    result.state["errors"][cells, self._used] = gain_errors(solution.sage, gains)
+                    errors = gain_errors(solution.sage, gains, self.mode)
+                result.state["errors"][cells, self._used] = errors
             if interval.kept is not None:
                 bench.keep(batch, self._solver.ties, gains, interval.kept)
             how = Subtraction.of(gains, grid, write=write, flag_unsolved=write)

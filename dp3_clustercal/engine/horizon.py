@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..observation import Observation
-from ..sky.model import Clusters, unit_vectors
+from ..sky.model import Clusters
+from ..sky.sphere import unit_vectors
 
 # Covers refraction, and the precession since J2000 that is ignored here.
 MARGIN_RAD = np.radians(1.5)
@@ -41,7 +42,7 @@ def below_horizon(
     def risen(vectors: np.ndarray) -> np.ndarray:
         return (vectors @ zenith.T >= lowest).any(axis=-1)
 
-    hidden = ~risen(unit_vectors(*clusters.centre_rad.T))
+    hidden = ~risen(clusters.centre_vectors)
     hidden &= risen(unit_vectors(*np.array(phase_centre_rad)))
     doubtful = np.flatnonzero(hidden[clusters.label])
     hidden[clusters.label[doubtful[risen(clusters.sky.take(doubtful).unit_vectors)]]] = False

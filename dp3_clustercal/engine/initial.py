@@ -4,13 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import DataError, SettingsError
+from ..errors import SettingsError
 from ..formats.h5parm import ELEMENTS
-from ..formats.soltab import Soltab, listed, nearest
+from ..formats.soltab import FACTORS, Soltab
 from ..observation import Observation
-from ..predict.applycal import FACTORS
 from ..settings import Settings
-from ..sky.model import Clusters, unit_vectors
+from ..sky.model import Clusters
+from ..sky.sphere import unit_vectors
 
 
 class InitialGains:
@@ -26,41 +26,29 @@ class InitialGains:
     ) -> None:
         path, self._mode = Path(settings.initialsolutions_h5parm), mode
         self._tables = [Soltab(path, "", name) for name in settings.initialsolutions_soltab]
-        self._freq_hz = np.add.reduceat(observation.freq_hz, edges[:-1]) / np.diff(edges)
-        names = [observation.station_names[n] for n in observation.used_stations]
+        self._freq_hz = observation.block_means_hz(edges)
         self._picks = []
         for table in self._tables:
             if table.kind not in FACTORS or table.polarisations not in ELEMENTS:
                 raise SettingsError(f"initialsolutions: {table.label} does not hold gains.")
-            missing = [name for name in names if name not in table.stations]
-            if missing and settings.initialsolutions_missingantennabehavior == "error":
-                raise DataError(
-                    f"Station {listed(missing)} is not in {table.label}. To start it afresh, "
-                    "set initialsolutions.missingantennabehavior=unit."
-                )
-            station = np.array([-1 if n in missing else table.stations.index(n) for n in names])
-            closeness = unit_vectors(*clusters.centre_rad.T) @ unit_vectors(*table.positions().T).T
+            if settings.initialsolutions_missingantennabehavior == "error":
+                remedy = "To start it afresh, set initialsolutions.missingantennabehavior=unit."
+                table.require(observation.used_names, remedy)
+            station = table.numbers(observation.used_names)
+            closeness = clusters.centre_vectors @ unit_vectors(*table.positions().T).T
             self._picks.append((station, closeness.argmax(axis=1)))
 
     def at(self, time_s: np.ndarray) -> np.ndarray:
         """(cell, used station, cluster, 2, 2) for parts at these times; NaN where none is known."""
         entries = np.ones(4, complex)
-        for table, (station, direction) in zip(self._tables, self._picks, strict=True):
-            times, time = np.unique(nearest(table.time_s, time_s), return_inverse=True)
-            freqs, freq = np.unique(nearest(table.freq_hz, self._freq_hz), return_inverse=True)
-            values = table.read(times, freqs)[time, freq[:, None]][:, :, station][
-                :, :, :, direction
-            ]
-            values[:, :, station < 0] = np.nan
-            with np.errstate(invalid="ignore"):
-                factor = FACTORS[table.kind](values, self._freq_hz.reshape(-1, 1, 1, 1, 1))
-            entries = entries * np.repeat(factor, 4 // factor.shape[-1], axis=-1)  # row by row
+        for table, picks in zip(self._tables, self._picks, strict=True):
+            entries = entries * table.factors(time_s, self._freq_hz, *picks).swapaxes(0, 1)
         full = any(table.polarisations == 4 for table in self._tables) and self._mode == "fulljones"
         gains = entries.reshape(-1, *entries.shape[2:4], 2, 2)
         if self._mode.startswith("scalar"):
             gains = np.einsum("...aa->...", gains)[..., None, None] / 2
         if self._mode.endswith("phase"):
             gains = np.exp(1j * np.angle(gains))
-        return (abs(gains) if self._mode.endswith("amplitude") else gains) * (
-            1 if full else np.eye(2)
-        )
+        if self._mode.endswith("amplitude"):
+            gains = abs(gains)
+        return gains if full else gains * np.eye(2)

@@ -10,7 +10,7 @@ import numpy as np
 from ..observation import Observation
 from ..prior.posterior import Neighbours, most_probable
 from ..settings import Settings
-from ..sky.model import Clusters, unit_vectors
+from ..sky.model import Clusters
 from ..solve import robust, start
 from ..solve.constraints import make_ties, sharing
 from ..solve.layout import WEIGHT
@@ -53,7 +53,7 @@ class Solver:
             self.ties = self.ties._replace(parts=window)
             places = (
                 observation.station_xyz_m[observation.used_stations],
-                unit_vectors(*clusters.centre_rad.T),
+                clusters.centre_vectors,
             )
             self._neighbours = Neighbours(*(np.linalg.norm(x - x[:, None], axis=2) for x in places))
         self._polarised = polarised

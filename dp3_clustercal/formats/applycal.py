@@ -1,10 +1,11 @@
 """DDECal's `applycal.*` keys, which name the solutions that corrupt the model before a solve."""
 
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 from ..errors import SettingsError
-from .values import parse_bool, parse_list
+from .values import parse_bool, parse_list, parsed
 
 PREFIX = "applycal."
 INHERITED = ("parmdb", "correction", "solset", "direction", "missingantennabehavior")
@@ -39,7 +40,7 @@ def corrections(pairs: Iterable[tuple[str, str]], step: str = "") -> list[Correc
     keys, prefix = dict(pairs), step + PREFIX
     if not keys:
         return []
-    names = [f"{name}." for name in _list(keys.pop("steps", ""), f"{prefix}steps")]
+    names = [f"{name}." for name in parsed(f"{prefix}steps", keys.pop("steps", ""), parse_list)]
     for key, text in keys.items():
         owner, dot, last = key.rpartition(".")
         if last not in KEYS:
@@ -48,7 +49,7 @@ def corrections(pairs: Iterable[tuple[str, str]], step: str = "") -> list[Correc
             )
         if not names and dot:
             raise SettingsError(f"{prefix}{key} needs {owner} to be listed in {prefix}steps.")
-        _check_value(last, text, prefix + key)
+        parsed(prefix + key, text, partial(_check_value, last))
     return [_correction(keys, name, prefix) for name in names or [""]]
 
 
@@ -65,31 +66,22 @@ def _correction(keys: dict[str, str], name: str, prefix: str) -> Correction:
                 f"{prefix}{key} is missing. Name an H5parm as parmdb, and as correction one of its "
                 "tables, such as phase000, or fulljones."
             )
-    tables = [own["correction"]]
+    tables, soltab = [own["correction"]], keys.get(f"{name}soltab")
+    listed = None if soltab is None else parsed(f"{prefix}soltab", soltab, parse_list)
     if tables == ["fulljones"]:
-        tables = _list(keys.get(f"{name}soltab", "[amplitude000,phase000]"), f"{prefix}soltab")
+        tables = ["amplitude000", "phase000"] if listed is None else listed
         if len(tables) != 2:
             raise SettingsError(f"{prefix}soltab must name two tables: amplitude, then phase.")
-    elif len(_list(keys.get(f"{name}soltab", ""), f"{prefix}soltab")) > 1:
+    elif len(listed or ()) > 1:
         raise SettingsError(f"{prefix}soltab names several tables, which needs fulljones.")
     strict = own["missingantennabehavior"].lower() in ("", "error")
     return Correction(prefix, own["parmdb"], own["solset"], tuple(tables), own["direction"], strict)
 
 
-def _list(text: str, key: str) -> list[str]:
-    try:
-        return parse_list(text)
-    except ValueError as error:
-        raise SettingsError(f"{key} = {text[:80]!r}: {error}.") from None
-
-
-def _check_value(last: str, text: str, key: str) -> None:
-    try:
-        if last == "interpolation" and text != "nearest":
-            raise ValueError("only nearest is supported")
-        if last == "updateweights" and parse_bool(text):
-            raise ValueError("only false is supported, as a model has no weights")
-        if last == "missingantennabehavior" and text.lower() not in ("error", "unit", "flag"):
-            raise ValueError("expected error, unit or flag")
-    except ValueError as error:
-        raise SettingsError(f"{key} = {text[:80]!r}: {error}.") from None
+def _check_value(key: str, text: str) -> None:
+    if key == "interpolation" and text != "nearest":
+        raise ValueError("only nearest is supported")
+    if key == "updateweights" and parse_bool(text):
+        raise ValueError("only false is supported, as a model has no weights")
+    if key == "missingantennabehavior" and text.lower() not in ("error", "unit", "flag"):
+        raise ValueError("expected error, unit or flag")

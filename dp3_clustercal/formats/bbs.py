@@ -9,13 +9,13 @@ from __future__ import annotations
 import difflib
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from itertools import zip_longest
 
 import numpy as np
 
 from .angles import DEGREE, HOUR, Disputed, parse_angle, parse_uniform_angles
 from .bbs_layout import FORMAT_LINE, Layout
+from .findings import Findings
 from .text import TextError, shown
 from .values import parse_bool
 
@@ -43,21 +43,6 @@ _SKA = {
     "log_spec_idx": "logarithmicsi",
 }
 _BLOCK_LINES = 2_000
-
-
-@dataclass
-class Findings:
-    """What reading a file brought to light, each kind at its first line."""
-
-    not_for_dp3: TextError | None = None  # why DP3 refuses the file
-    warnings: dict[str, TextError] = field(default_factory=dict)
-    disputed: dict[bool, TextError] = field(default_factory=dict)  # angles, by `absurd`
-
-    def dp3_refuses(self, line: int, cause: str) -> None:
-        self.not_for_dp3 = self.not_for_dp3 or TextError(line, cause)
-
-    def warn(self, kind: str, line: int, cause: str) -> None:
-        self.warnings.setdefault(kind, TextError(line, cause))
 
 
 def read_columns(lines: list[str], layout: Layout, found: Findings) -> dict[str, np.ndarray]:

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator, Sequence
 
 from ..errors import SettingsError
-from .text import FilePath, TextError, read_lines, shown, split_lines, without_comment
+from .text import FilePath, TextError, read_lines, shown, without_comment
 
 log = logging.getLogger(__name__)
 
@@ -31,14 +31,6 @@ def read_parset(path: FilePath | None, overrides: Sequence[str] = ()) -> dict[st
             raise SettingsError(f"Expected key=value, without blanks around =, not {shown(word)}.")
         keys[key] = _scalar(value)
     return keys
-
-
-def parse_parset(text: str, origin: str) -> dict[str, str]:
-    """As `read_parset`, from a text. `origin` names it in messages."""
-    try:
-        return _parse(split_lines(text), origin)
-    except TextError as error:
-        raise SettingsError(error.at(origin)) from None
 
 
 def _parse(lines: list[str], origin: FilePath) -> dict[str, str]:

@@ -14,6 +14,15 @@ from ..errors import DataError
 from .text import shown
 
 AXES = ("time", "freq", "ant", "dir", "pol")
+RADIAN_HZ_PER_TECU = -8.44797245e9
+# Per kind of table, the factor that it stands for, from its values and the frequency in Hz.
+FACTORS = {
+    "amplitude": lambda value, _: value,
+    "phase": lambda value, _: _phasor(value),
+    "tec": lambda value, freq_hz: _phasor(value * RADIAN_HZ_PER_TECU / freq_hz),
+    "clock": lambda value, freq_hz: _phasor(2 * np.pi * value * freq_hz),
+}
+FACTORS |= {f"scalar{kind}": FACTORS[kind] for kind in ("amplitude", "phase")}
 
 
 class Soltab:
@@ -44,8 +53,38 @@ class Soltab:
             known = {_text(row["name"]): row["dir"] for row in file[self._name].parent["source"][:]}
             return np.array([known[name] for name in self.directions], float)
 
-    def read(self, times: np.ndarray, freqs: np.ndarray) -> np.ndarray:
-        """At these ascending entries, (time, freq, ant, dir, pol); NaN where the weight is 0."""
+    def numbers(self, stations: Sequence[str]) -> np.ndarray:
+        """The entries of these stations, or -1."""
+        return np.array([self.stations.index(s) if s in self.stations else -1 for s in stations])
+
+    def require(self, stations: Sequence[str], remedy: str) -> None:
+        if missing := [name for name in stations if name not in self.stations]:
+            raise DataError(f"Station {listed(missing)} is not in {self.label}. {remedy}")
+
+    def read(
+        self, time: np.ndarray, freq: np.ndarray, station: np.ndarray, direction: np.ndarray
+    ) -> np.ndarray:
+        """At these entries, (time, freq, station, direction, pol). `time` and `freq` ascend.
+
+        NaN where the weight is 0, and for station -1.
+        """
+        values = self._read(time, freq)[:, :, station[:, None], direction]
+        values[:, :, station < 0] = np.nan
+        return values
+
+    def factors(
+        self, time_s: np.ndarray, freq_hz: np.ndarray, station: np.ndarray, direction: np.ndarray
+    ) -> np.ndarray:
+        """The gain factors at the nearest entries, (time, freq, station, direction, 4), row by
+        row. A table with fewer polarisations repeats its values."""
+        times, time = np.unique(nearest(self.time_s, time_s), return_inverse=True)
+        freqs, freq = np.unique(nearest(self.freq_hz, freq_hz), return_inverse=True)
+        values = self.read(times, freqs, station, direction)[time[:, None], freq]
+        with np.errstate(invalid="ignore"):
+            factors = FACTORS[self.kind](values, freq_hz[:, None, None, None])
+        return np.repeat(factors, 4 // self.polarisations, axis=-1)
+
+    def _read(self, times: np.ndarray, freqs: np.ndarray) -> np.ndarray:
         wanted = {"time": times.tolist(), "freq": slice(freqs[0], freqs[-1] + 1)}
         index = tuple(wanted.get(axis, slice(None)) for axis in self._axes)
         with _opened(self.path) as file:
@@ -107,3 +146,20 @@ def _opened(path: Path) -> Iterator[h5py.File]:
             yield file
     except (OSError, KeyError) as error:
         raise DataError(f"{path} is not a sound H5parm: {error}.") from None
+
+
+def _phasor(radians: np.ndarray) -> np.ndarray:
+    turned = (radians - 2 * np.pi * np.rint(radians / (2 * np.pi))).astype(np.float32)
+    return np.cos(turned) + 1j * np.sin(turned)
+
+
+def check_band(table: Soltab, freq_hz: np.ndarray) -> None:
+    """Like DP3, reach at most one step beyond the ends of the axis."""
+    axis = np.sort(table.freq_hz)
+    if len(axis) > 1 and not (
+        2 * axis[0] - axis[1] <= freq_hz.min() and freq_hz.max() <= 2 * axis[-1] - axis[-2]
+    ):
+        raise DataError(
+            f"The data span {freq_hz.min() / 1e6:.3f} to {freq_hz.max() / 1e6:.3f} MHz, but "
+            f"{table.label} only {axis[0] / 1e6:.3f} to {axis[-1] / 1e6:.3f} MHz."
+        )

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ..errors import ClusterCalError
+from ..files import whole_file
 
 FilePath = str | os.PathLike[str]
 
@@ -123,18 +124,15 @@ def without_comment(line: str) -> str:
 
 def write_lines(path: FilePath, lines: Iterable[str]) -> None:
     """Write UTF-8 text, which appears under its name only when it is whole and on disk."""
-    target = Path(os.path.realpath(path))
-    partial = target.parent / f".{target.name[:50]}.{os.urandom(6).hex()}.part"
     try:
-        if target.exists() and not target.is_file():
+        if os.path.exists(path) and not os.path.isfile(path):
             raise ClusterCalError(f"{path} cannot be written: it exists and is not a plain file.")
-        try:
-            with open(partial, "x", encoding="utf-8", errors="replace", newline="\n") as file:
-                file.writelines(f"{line}\n" for line in lines)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(target)
-        finally:
-            partial.unlink(missing_ok=True)
+        with (
+            whole_file(Path(path)) as draft,
+            open(draft, "x", encoding="utf-8", errors="replace", newline="\n") as file,
+        ):
+            file.writelines(f"{line}\n" for line in lines)
+            file.flush()
+            os.fsync(file.fileno())
     except OSError as error:
         raise ClusterCalError(f"{path} cannot be written: {error.strerror}.") from None

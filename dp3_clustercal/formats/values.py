@@ -2,9 +2,28 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
+from typing import TypeVar
+
+from ..errors import SettingsError
+
+Value = TypeVar("Value")
 
 MAX_NESTING = 8
+
+
+def parsed(key: str, text: str, parse: Callable[[str], Value]) -> Value:
+    """With a parser's ValueError turned into an error that names the key."""
+    try:
+        return parse(text)
+    except ValueError as error:
+        raise SettingsError(f"{key} = {text[:80]!r}: {error}.") from None
+
+
+def value_of(
+    parset: Mapping[str, str], key: str, parse: Callable[[str], Value], default: Value
+) -> Value:
+    return parsed(key, parset[key], parse) if key in parset else default
 
 
 def unquote(text: str) -> str:

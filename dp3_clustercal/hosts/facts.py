@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..observation import GivenModel
-from .records import Record
+from ..safety.records import Record
 
 
 @dataclass(frozen=True)

@@ -7,20 +7,10 @@ import numpy as np
 from ..errors import DataError, SettingsError
 from ..formats.applycal import Correction, corrections
 from ..formats.h5parm import ELEMENTS
-from ..formats.soltab import Soltab, listed, nearest
+from ..formats.soltab import FACTORS, Soltab, check_band, listed, nearest
 from ..observation import Observation
 from ..settings import Settings
 from ..sky.model import Clusters
-
-RADIAN_HZ_PER_TECU = -8.44797245e9
-# Per kind of table, the factor that it stands for, from its values and the frequency in Hz.
-FACTORS = {
-    "amplitude": lambda value, _: value,
-    "phase": lambda value, _: _phasor(value),
-    "tec": lambda value, freq_hz: _phasor(value * RADIAN_HZ_PER_TECU / freq_hz),
-    "clock": lambda value, freq_hz: _phasor(2 * np.pi * value * freq_hz),
-}
-FACTORS |= {f"scalar{kind}": FACTORS[kind] for kind in ("amplitude", "phase")}
 
 
 class KnownGains:
@@ -59,11 +49,6 @@ def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return left * right
 
 
-def _phasor(radians: np.ndarray) -> np.ndarray:
-    turned = (radians - 2 * np.pi * np.rint(radians / (2 * np.pi))).astype(np.float32)
-    return np.cos(turned) + 1j * np.sin(turned)
-
-
 class _Table:
     def __init__(
         self,
@@ -79,22 +64,16 @@ class _Table:
         check_band(table, observation.freq_hz)
         self._freq = nearest(table.freq_hz, observation.freq_hz)
         self._direction = _directions(table, step, clusters, settings)
-        names = [observation.station_names[n] for n in observation.used_stations]
-        missing = [name for name in names if name not in table.stations]
-        if missing and step.need_all_stations:
-            raise DataError(
-                f"Station {listed(missing)} is not in {table.label}. To leave its model as it is, "
-                f"set {step.prefix}missingantennabehavior=unit."
-            )
-        self._station = np.array([-1 if n in missing else table.stations.index(n) for n in names])
+        if step.need_all_stations:
+            remedy = f"To leave its model as it is, set {step.prefix}missingantennabehavior=unit."
+            table.require(observation.used_names, remedy)
+        self._station = table.numbers(observation.used_names)
 
     def at(self, time_s: np.ndarray, chan: np.ndarray) -> np.ndarray:
         """(sample, cluster, station, width) complex64; NaN where there is no solution."""
         times, time = np.unique(nearest(self._table.time_s, time_s), return_inverse=True)
         freqs, freq = np.unique(self._freq[chan], return_inverse=True)
-        values = self._table.read(times, freqs).swapaxes(2, 3)
-        values = values[:, :, self._direction[:, None], self._station]
-        values[:, :, :, self._station < 0] = np.nan
+        values = self._table.read(times, freqs, self._station, self._direction).swapaxes(2, 3)
         factor = FACTORS[self._table.kind]
         with np.errstate(invalid="ignore", over="ignore"):
             if self._table.kind in ("tec", "clock"):
@@ -123,25 +102,13 @@ def _check_kind(table: Soltab, step: Correction, name: str) -> None:
         raise SettingsError(f"{step.prefix}soltab must name amplitudes first, and then phases.")
 
 
-def check_band(table: Soltab, freq_hz: np.ndarray) -> None:
-    """Like DP3, reach at most one step beyond the ends of the axis."""
-    axis = np.sort(table.freq_hz)
-    if len(axis) > 1 and not (
-        2 * axis[0] - axis[1] <= freq_hz.min() and freq_hz.max() <= 2 * axis[-1] - axis[-2]
-    ):
-        raise DataError(
-            f"The data span {freq_hz.min() / 1e6:.3f} to {freq_hz.max() / 1e6:.3f} MHz, but "
-            f"{table.label} only {axis[0] / 1e6:.3f} to {axis[-1] / 1e6:.3f} MHz."
-        )
-
-
 def _directions(
     table: Soltab, step: Correction, clusters: Clusters, settings: Settings
 ) -> np.ndarray:
     """(cluster,) the entry spelled as in `directions`, or else as the cluster's name."""
     if len(table.directions) == 1:
         return np.zeros(len(clusters), int)
-    if not step.direction and settings.clustering in ("hierarchical", "kmeans"):
+    if not step.direction and settings.makes_clusters:
         raise SettingsError(
             f"{table.label} has several directions, which new clusters do not match. Use the sky "
             f"model that goes with it and clustering=patches, or set {step.prefix}direction."

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import SkyModelError
-from ..observation import CIRCULAR, Observation
+from ..observation import CIRCULAR, EARTH_RAD_S, Observation
 from ..sky.model import Clusters, SkyModel
+from ..sky.sphere import frames
 
 # The elements of a 2 x 2 matrix in the order used throughout: the parallel hands first.
 ELEMENT_ROW = (0, 1, 0, 1)
@@ -21,7 +22,6 @@ ELEMENT_COLUMN = (0, 1, 1, 0)
 LINEAR_FEEDS = np.array([[1, 1, 0, 0], [1, -1, 0, 0], [0, 0, 1, 1j], [0, 0, 1, -1j]])
 CIRCULAR_FEEDS = np.array([[1, 0, 0, 1], [1, 0, 0, -1], [0, 1, 1j, 0], [0, 1, -1j, 0]])
 
-SIDEREAL_DAY_S = 86164.0905
 SOURCES_AT_ONCE = 4096  # bounds the float64 temporaries
 SOURCE_BYTES = 1000  # a row of the sky model, and its geometry
 
@@ -131,17 +131,6 @@ def _amplitudes(
     return amplitude
 
 
-def frames(ra_rad: np.ndarray, dec_rad: np.ndarray) -> np.ndarray:
-    """The unit vectors east, north and outward at each position, (..., 3, 3)."""
-    sin_ra, cos_ra, sin_dec, cos_dec = (f(x) for x in (ra_rad, dec_rad) for f in (np.sin, np.cos))
-    rows = [
-        [-sin_ra, cos_ra, 0 * sin_ra],
-        [-sin_dec * cos_ra, -sin_dec * sin_ra, cos_dec],
-        [cos_dec * cos_ra, cos_dec * sin_ra, sin_dec],
-    ]
-    return np.moveaxis(np.array(rows), (0, 1), (-2, -1))
-
-
 def make_geometry(
     sky: SkyModel,
     observation: Observation,
@@ -160,7 +149,7 @@ def make_geometry(
     minor = sky.minor_rad[:, None] * (east * cos - north * sin)
     axes = np.pi / (2 * np.log(2)) * np.stack([major, minor], axis=1)
 
-    spin = 2 * np.pi * observation.slot_s / SIDEREAL_DAY_S * centre[:, 2]
+    spin = EARTH_RAD_S * observation.slot_s * centre[:, 2]
     # Splitting UVW over the stations may cost a phase error of a few microradians.
     radians_per_metre = 2 * np.pi * observation.freq_hz.max() / 3e8 * abs(direction).sum(1).max()
     return Geometry(

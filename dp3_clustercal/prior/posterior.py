@@ -11,7 +11,7 @@ from .descent import descend
 from .first import first_estimate
 from .spectrum import learn, smooth_bases
 
-FREQUENCY, TIME, STATION, CLUSTER, COORDINATE = range(5)
+STATION, CLUSTER = 2, 3  # among the axes (block, part, station, cluster, coordinate)
 
 FIRST_STEPS = 4  # with the first prior, which serves only to learn the second
 CONVERGED = 3e-3  # a step that promises less than this of the solutions' noise power is the last

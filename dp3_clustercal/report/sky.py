@@ -10,8 +10,8 @@ from ..errors import ClusterCalError
 from ..results import Calibration, Directions
 from ..sky.clusters import clusters_from_names
 from ..sky.files import read_sky
-from ..sky.model import Clusters, unit_vectors
-from ..sky.sphere import ra_dec
+from ..sky.model import Clusters
+from ..sky.sphere import frames, ra_dec, unit_vectors
 from . import drawing
 from .markup import Html, folded, picture, table
 
@@ -72,9 +72,7 @@ def find_model(calibration: Calibration) -> Clusters | None:
 
 def offsets_deg(ra_rad: np.ndarray, dec_rad: np.ndarray, middle_rad: np.ndarray) -> np.ndarray:
     """East + i north, in the azimuthal equidistant projection, which holds the whole sky."""
-    ra, dec = middle_rad
-    axes = unit_vectors(np.array([ra + np.pi / 2, ra, ra]), np.array([0, dec + np.pi / 2, dec]))
-    east, north, up = axes @ unit_vectors(ra_rad, dec_rad).T
+    east, north, up = frames(*middle_rad) @ unit_vectors(ra_rad, dec_rad).T
     distance_deg = np.degrees(np.arctan2(np.hypot(east, north), up))
     return distance_deg * np.exp(1j * np.arctan2(north, east))
 

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import DataError, MemoryBudgetError
-from .trials import FOLDS, Region, Size, Trials
+from .sample import FOLDS, Region
+from .trials import Size, Trials
 
 MOST_CLUSTERS = 300
 # A comparison is good to about 2% of the calibration's error once it involves this many unknowns.
@@ -31,7 +32,7 @@ class Climb:
         self.steps: list[dict[str, Any]] = []
         self._measured: dict[tuple[Size, Size], float] = {}  # (coarse, fine): the error resolved
         self._fitting: dict[Size, bool] = {}
-        if not trials.usable.any():
+        if not trials.sample.usable.any():
             raise DataError("There are no unflagged data inside the uv cuts to choose `auto` on.")
 
     def best(self, size: Size) -> Size:
@@ -143,8 +144,10 @@ class Climb:
     def _absorbed(self, size: Size) -> float:
         """The fraction of the noise power that a fit takes up: its unknowns over its data."""
         trials = self.trials
-        filled = np.count_nonzero(trials.per_slot)
-        per_sample = trials.per_slot.sum() / filled / np.count_nonzero(trials.per_channel)
+        filled = np.count_nonzero(trials.sample.per_slot)
+        per_sample = (
+            trials.sample.per_slot.sum() / filled / np.count_nonzero(trials.sample.per_channel)
+        )
         slots = min(size.solint, trials.whole.slots) * filled / trials.whole.slots
         data = 2 * len(trials.observation.correlations) * per_sample * max(1, slots) * size.nchan
         return self._unknowns_per_cell(size) / data / (1 - self._cross_validate / FOLDS)

@@ -7,8 +7,10 @@ import numpy as np
 
 from ..predict.arrays import coherencies
 from ..sky.clustering import diameters_rad
+from ..solve.parameters import parameters_from_gains
 from .criteria import SinrModel, likelihood_ratio
-from .trials import Fit, Region, Size, Trials
+from .sample import Region
+from .trials import Fit, Size, Trials
 
 HIGHER_IS_BETTER = ("sinr",)
 CELLS_FOR_LRT = 24
@@ -73,20 +75,19 @@ def _many_cells(size: Size, region: Region, whole: Region) -> tuple[Size, Region
 def _parameters(trials: Trials, fit: Fit) -> np.ndarray:
     """The real numbers that the mode leaves free, (cell, station, cluster, parameter)."""
     gains = np.concatenate([result.gains[result.sweeps > 0] for result in fit.results])
-    mode, reals = trials.settings.mode, trials.reals_per_gain
-    entries = reals if mode.endswith(("phase", "amplitude")) else reals // 2
-    free = gains.reshape(*gains.shape[:3], 4)[..., {1: [0], 2: [0, 3], 4: [0, 1, 2, 3]}[entries]]
-    if "phase" in mode:
-        return np.angle(free * free.sum(axis=0).conj())
-    return free.real if "amplitude" in mode else np.concatenate([free.real, free.imag], axis=-1)
+    if trials.mode.endswith("phase"):  # about their mean, so that none wraps
+        gains = gains * gains.sum(axis=0).conj()
+    return parameters_from_gains(gains, trials.mode)
 
 
 def _sinr(trials: Trials, sizes: list[Size], fits: list[Fit]) -> tuple[list[float], SinrModel]:
     """The coherencies are those of the fullest slot at mid-band, scaled by the gains' mean size."""
-    sample, mid_band = trials.sample, trials.observation.freq_hz.mean(keepdims=True)
-    rows = (trials.slot == trials.per_slot.argmax()) & trials.usable.any(axis=1)
+    sample, mid_band = trials.sample.rows, trials.observation.freq_hz.mean(keepdims=True)
+    rows = (trials.sample.slot == trials.sample.per_slot.argmax()) & trials.sample.usable.any(
+        axis=1
+    )
     baselines = sample.antenna1[rows], sample.antenna2[rows], sample.uvw_m[rows]
-    weight = float(np.nanmedian(sample.weights[rows][trials.usable[rows]].max(axis=1)))
+    weight = float(np.nanmedian(sample.weights[rows][trials.sample.usable[rows]].max(axis=1)))
     gains = np.concatenate([result.gains for result in fits[0].results])
     scale = (np.nanmean(abs(gains) ** 2) * 2) ** 2
     powers, diameters = [], []

@@ -50,7 +50,7 @@ def survey(
     settings: Settings, observation: Observation, sky: SkyModel, sample: Interval, threads: int
 ) -> tuple[Choice, Curves]:
     """The choice, and all criteria against the number of clusters at its solint and nchan."""
-    if settings.clustering not in ("hierarchical", "kmeans"):
+    if not settings.makes_clusters:
         raise SettingsError(
             f"clustering = {settings.clustering} leaves no number of clusters to choose. "
             "Use hierarchical or kmeans."

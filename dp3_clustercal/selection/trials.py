@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -15,20 +15,15 @@ from ..engine.levels import Levels, parents
 from ..engine.plan import GB
 from ..engine.result import IntervalResult
 from ..observation import Interval, Observation
-from ..predict.grid import make_grid
 from ..resources import default_budget_bytes
 from ..settings import Settings
-from ..simd.threads import Workers
 from ..sky.directions import make_directions
-from ..sky.model import Clusters, SkyModel, unit_vectors
+from ..sky.model import Clusters, SkyModel
 from ..solve.layout import solvable_mode
-from ..solve.screen import FITTED, LARGEST_WEIGHT, screen
+from ..solve.parameters import basis
 from .criteria import aic
+from .sample import FOLDS, Region, Sample
 
-FOLDS = 4
-# With this many stations, cross-validation holds out whole baselines. Sky that the model lacks is
-# alike within a baseline, so held-out samples would reward absorbing it.
-STATIONS_FOR_BASELINE_FOLDS = 12
 EXACT = 1e-8  # a residual below this fraction of the data's power is rounding
 OUTLIER = 10.0  # with `robust`, residual power is clipped at this many times its median
 
@@ -37,13 +32,6 @@ class Size(NamedTuple):
     nclusters: int
     solint: int
     nchan: int
-
-
-class Region(NamedTuple):
-    """So many slots and channels, where the sample has the most data."""
-
-    slots: int
-    channels: int
 
 
 @dataclass
@@ -72,7 +60,7 @@ class Trials:
         held = sum(getattr(array, "nbytes", 0) for array in vars(sample).values())
         budget = settings.memory * GB or default_budget_bytes()
         settings = replace(settings, memory=max(budget - held, 1) / GB)  # the sample stays held
-        self.sample, self.real_settings = sample, settings
+        self.real_settings = settings
         self.settings = replace(
             settings,
             subtract=True,
@@ -82,18 +70,13 @@ class Trials:
             keepmodel=False,
             writeerrors=False,
         )
+        self.mode = solvable_mode(settings.mode, observation.correlations)
+        self.reals_per_gain = len(basis(self.mode))
         self._sky, self._threads = sky, threads
         self._weight = clustering_weights(sky, observation, settings)
         self.observation = remembering(observation, settings)
-        with closing(Workers(threads)) as workers:
-            grid = make_grid(observation, sample, workers)
-            screening = screen(sample, grid, settings, workers, False)
-        self.usable, self._equal_weights = screening.rows.state == FITTED, screening.equal_weights
-        self._start_s = sample.time_s.min() if sample.start_s is None else sample.start_s
-        self.slot = np.rint((sample.time_s - self._start_s) / observation.slot_s).astype(int)
-        self.whole = Region(int(self.slot.max()) + 1, len(observation.freq_hz))
-        self.per_slot = np.bincount(self.slot, self.usable.sum(axis=1))  # usable samples
-        self.per_channel = self.usable.sum(axis=0)
+        self.sample = Sample(sample, observation, settings, threads)
+        self.whole = self.sample.whole
         self._clusters: dict[int, Clusters] = {}
         self._fits: dict[tuple[Size, Region, int | None], Fit] = {}
 
@@ -111,12 +94,6 @@ class Trials:
     def possible(self, count: int) -> int:
         """`count`, or as many clusters as there can be. Fixed directions come on top of these."""
         return len(self.clusters(count)) - len(self.clusters(1)) + 1
-
-    @property
-    def reals_per_gain(self) -> int:
-        mode = solvable_mode(self.settings.mode, self.observation.correlations)
-        entries = 4 if mode == "fulljones" else 2 if "diagonal" in mode else 1
-        return entries * (1 if mode.endswith(("phase", "amplitude")) else 2)
 
     def engine(self, size: Size, observation: Observation, settings: Settings) -> Engine:
         with _quiet():
@@ -153,15 +130,11 @@ class Trials:
                 group.insert(0, size)
         if len(group) > 1:
             with self._levels(group, region) as levels:
-                return group if levels.suits(self._equal_weights) else sizes[-1:]
+                return group if levels.suits(self.sample.equal_weights) else sizes[-1:]
         return group
 
-    def _channels(self, region: Region) -> slice:
-        first = _fullest(self.per_channel, region.channels)
-        return slice(first, first + region.channels)
-
     def _levels(self, sizes: list[Size], region: Region) -> Levels:
-        chans, whole = self._channels(region), self.observation
+        chans, whole = self.sample.channels(region), self.observation
         freq_hz, width_hz = whole.freq_hz[chans], whole.width_hz[chans]
         observation = replace(whole, freq_hz=freq_hz, width_hz=width_hz, n_slots=region.slots)
         with _quiet():
@@ -169,14 +142,10 @@ class Trials:
             return Levels(observation, nested, _sized(self.settings, sizes[-1]), self._threads)
 
     def _fit(self, sizes: list[Size], region: Region, fold: int | None) -> list[Fit]:
-        first_slot, solint = _fullest(self.per_slot, region.slots), sizes[0].solint
         starts = self._from_other_level(sizes[0], region, fold)
         fits = [Fit() for _ in sizes]
         with self._levels(sizes, region) as levels:
-            for first in range(first_slot, first_slot + region.slots, solint):
-                stop = min(first + solint, first_slot + region.slots)
-                rows = np.flatnonzero((self.slot >= first) & (self.slot < stop))
-                interval, judged = self._cut(rows, self._channels(region), first, fold)
+            for interval, judged in self.sample.intervals(region, sizes[0].solint, fold):
                 rounding = EXACT * float(_power(interval.data, judged).sum(dtype=float))
                 done = fits[0].results
                 previous = starts[len(done)] if starts else done[-1] if done else None
@@ -194,30 +163,6 @@ class Trials:
             power = np.minimum(power, OUTLIER * np.median(power[power > 0]))
         return float(power.sum(dtype=float))
 
-    def _cut(
-        self, rows: np.ndarray, chans: slice, first_slot: int, fold: int | None
-    ) -> tuple[Interval, np.ndarray]:
-        """A copy of some rows, and the weights with which their residual is judged."""
-        interval = self.sample.part(rows, chans)
-        fitted = judged = self.usable[rows, chans]
-        interval.data[~fitted] = 0
-        if fold is not None:
-            held_out = self._folds(rows, fitted.shape[1]) == fold
-            fitted, judged = fitted & ~held_out, fitted & held_out
-        interval.flags[:] = ~fitted[..., None]
-        interval.start_s = self._start_s + first_slot * self.observation.slot_s
-        good = judged[..., None] & (interval.weights > 0) & (interval.weights < LARGEST_WEIGHT)
-        return interval, np.where(good, interval.weights, 0)
-
-    def _folds(self, rows: np.ndarray, channels: int) -> np.ndarray:
-        """Each sample's fold. It does not depend on the order of the rows."""
-        stations = len(self.observation.station_names)
-        table = np.triu(np.random.default_rng(0).integers(FOLDS, size=(stations, stations)))
-        fold = (table + table.T)[self.sample.antenna1[rows], self.sample.antenna2[rows], None]
-        if len(self.observation.used_stations) < STATIONS_FOR_BASELINE_FOLDS:
-            fold = fold + self.slot[rows, None] + np.arange(channels)
-        return fold % FOLDS
-
     def _from_other_level(
         self, size: Size, region: Region, fold: int | None
     ) -> list[IntervalResult]:
@@ -230,14 +175,14 @@ class Trials:
         if not levels:
             return []
         level = min(levels, key=lambda count: abs(np.log(count / size.nclusters)))
-        ours, theirs = (unit_vectors(*self.clusters(n).centre_rad.T) for n in (size[0], level))
+        ours, theirs = (self.clusters(n).centre_vectors for n in (size[0], level))
         parent = (ours @ theirs.T).argmax(axis=1)
         results = self._fits[size._replace(nclusters=level), region, fold].results
         return [replace(result, gains=result.gains[:, :, parent]) for result in results]
 
     def _unknowns(self, result: IntervalResult) -> float:
         stations = np.nan_to_num(result.gains).any(axis=(-2, -1)).sum(axis=1)
-        mode, reals = self.settings.mode, self.reals_per_gain
+        mode, reals = self.mode, self.reals_per_gain
         ambiguous = 0 if "amplitude" in mode else reals if "phase" in mode else reals / 2
         return float(np.maximum(stations * reals - ambiguous, 0).sum())
 
@@ -249,13 +194,6 @@ def _sized(settings: Settings, size: Size) -> Settings:
 def _power(data: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Each sample's sum of w |V|^2."""
     return np.einsum("rfc,rfc->rf", weights, data.real**2 + data.imag**2)
-
-
-def _fullest(counts: np.ndarray, length: int) -> int:
-    """The start of the stretch with the most counts; of nearly equal ones, the most central."""
-    sums = np.convolve(counts, np.ones(length), "valid")
-    good = np.flatnonzero(sums >= 0.9 * sums.max())
-    return int(good[abs(good - (len(sums) - 1) / 2).argmin()])
 
 
 @contextmanager

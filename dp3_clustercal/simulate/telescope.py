@@ -4,13 +4,12 @@ import erfa
 import numpy as np
 
 from ..errors import SettingsError
-from ..observation import LINEAR, Observation
+from ..observation import LINEAR, SIDEREAL_DAY_S, Observation
 from .recipe import Recipe
 
 SITES_DEG = {"lofar": (6.870, 52.915), "wsrt": (6.604, 52.915)}  # longitude, latitude
 WGS84 = 1
 DAY_S = 86400.0
-SIDEREAL_DAY_S = 86164.0905
 FIRST_DAY_MJD = 57023.0  # 1 January 2015
 TT_MINUS_UTC_S = 67.184
 

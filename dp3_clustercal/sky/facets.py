@@ -8,8 +8,8 @@ import numpy as np
 
 from ..formats.ds9 import facet_lines
 from ..formats.text import FilePath, write_lines
-from .model import Clusters, unit_vectors
-from .sphere import ra_dec
+from .model import Clusters
+from .sphere import frames, ra_dec
 
 log = logging.getLogger(__name__)
 
@@ -34,10 +34,8 @@ def write_facets(
     So clusters outside the image get a token: a tiny triangle in a corner. Without the image's
     width (pixels times scale), it is taken to be the square that holds the field's sources.
     """
-    ra, dec = phase_centre_rad
-    east, north = unit_vectors(np.array([ra + np.pi / 2, ra]), np.array([0, dec + np.pi / 2]))
-    frame = np.array([east, north, np.cross(east, north)])
-    lmn = unit_vectors(*clusters.centre_rad.T) @ frame.T
+    frame = frames(*np.array(phase_centre_rad))
+    lmn = clusters.centre_vectors @ frame.T
     distance = np.arctan2(np.hypot(lmn[:, 0], lmn[:, 1]), lmn[:, 2])
     sources = (clusters.sky.unit_vectors @ frame.T)[:, :2]
     sites = _sites(lmn, distance)

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ..errors import SkyModelError
-from ..formats.bbs import Findings
 from ..formats.bbs_layout import DEFAULT_FORMAT, find_format, find_loose_format, parse_layout
+from ..formats.findings import Findings
 from ..formats.sagecal import is_sagecal
 from ..formats.text import FilePath, NotTextError, TextError, read_lines, write_lines
 from .from_bbs import bbs_sky

@@ -5,17 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from ..formats.angles import ARCSEC, DEGREE
-from ..formats.bbs import SHAPE, Findings, read_columns
+from ..formats.bbs import SHAPE, read_columns
 from ..formats.bbs_layout import Layout
-from ..formats.text import TextError, shown
+from ..formats.findings import Columns, Findings, refuse
 from ..observation import LIGHT_SPEED_M_S
 from .model import SkyModel
 
 # DP3 6.6 ignores rotation measures unless some source has a Stokes V. We write this one for it,
 # and read it back as 0.
 TOKEN_V_JY = 1e-20
-
-Columns = dict[str, np.ndarray]
 
 
 def bbs_sky(lines: list[str], layout: Layout, found: Findings) -> SkyModel:
@@ -56,12 +54,6 @@ def bbs_sky(lines: list[str], layout: Layout, found: Findings) -> SkyModel:
         polarised_fraction=fraction,
         polarisation_angle_rad=angle,
     )
-
-
-def refuse(table: Columns, bad: np.ndarray, cause: str) -> None:
-    """Raise for the first source that is `bad`."""
-    for row in np.flatnonzero(bad):
-        raise TextError(table["line"][row], f"source {shown(table['name'][row])} {cause}")
 
 
 def _fill_empty(table: Columns, found: Findings) -> None:

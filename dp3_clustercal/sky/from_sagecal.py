@@ -7,10 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..formats.angles import DEGREE, HOUR, from_sexagesimal
-from ..formats.bbs import Findings
+from ..formats.findings import Findings, refuse
 from ..formats.sagecal import read_clusters, read_sources
 from ..formats.text import TextError, shown
-from .from_bbs import refuse
 from .model import SkyModel
 from .names import KEPT_PREFIX
 

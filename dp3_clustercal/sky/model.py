@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from ..observation import LIGHT_SPEED_M_S
+from .sphere import unit_vectors
 
 
 @dataclass(frozen=True)
@@ -129,10 +130,10 @@ class Clusters:
         )
 
     @property
+    def centre_vectors(self) -> np.ndarray:
+        """(cluster, 3)."""
+        return unit_vectors(*self.centre_rad.T)
+
+    @property
     def names(self) -> tuple[str, ...]:
         return tuple(f"[{','.join(group)}]" for group in self.patches)
-
-
-def unit_vectors(ra_rad: np.ndarray, dec_rad: np.ndarray) -> np.ndarray:
-    cos_dec = np.cos(dec_rad)
-    return np.stack([cos_dec * np.cos(ra_rad), cos_dec * np.sin(ra_rad), np.sin(dec_rad)], axis=-1)

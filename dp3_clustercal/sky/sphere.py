@@ -85,3 +85,19 @@ def _longest_chord(cells: list[np.ndarray], chord: float) -> float:
         for other in index + np.flatnonzero(bound > chord):
             chord = max(chord, max(squared_chords(cell, cells[other]).max(), 0) ** 0.5)
     return chord
+
+
+def unit_vectors(ra_rad: np.ndarray, dec_rad: np.ndarray) -> np.ndarray:
+    cos_dec = np.cos(dec_rad)
+    return np.stack([cos_dec * np.cos(ra_rad), cos_dec * np.sin(ra_rad), np.sin(dec_rad)], axis=-1)
+
+
+def frames(ra_rad: np.ndarray, dec_rad: np.ndarray) -> np.ndarray:
+    """The unit vectors east, north and outward at each position, (..., 3, 3)."""
+    sin_ra, cos_ra, sin_dec, cos_dec = (f(x) for x in (ra_rad, dec_rad) for f in (np.sin, np.cos))
+    rows = [
+        [-sin_ra, cos_ra, 0 * sin_ra],
+        [-sin_dec * cos_ra, -sin_dec * sin_ra, cos_dec],
+        [cos_dec * cos_ra, cos_dec * sin_ra, sin_dec],
+    ]
+    return np.moveaxis(np.array(rows), (0, 1), (-2, -1))

@@ -11,8 +11,9 @@ from ..errors import SettingsError, SkyModelError
 from ..formats.targets import Circle, Target
 from ..formats.text import shown
 from ..settings import Settings
-from .model import Clusters, SkyModel, unit_vectors
+from .model import Clusters, SkyModel
 from .names import KEPT_PREFIX, matches
+from .sphere import unit_vectors
 
 
 def kept_sources(sky: SkyModel, settings: Settings) -> np.ndarray:
@@ -68,7 +69,7 @@ def towards(targets: Sequence[Target], clusters: Clusters, sky: SkyModel) -> int
 
 def _cluster_of(target: Target, clusters: Clusters, sky: SkyModel) -> int:
     if isinstance(target, Circle):
-        return int((unit_vectors(*clusters.centre_rad.T) @ _vector(target)).argmax())
+        return int((clusters.centre_vectors @ _vector(target)).argmax())
     for number, patches in enumerate(clusters.patches):
         if target in patches:
             return number

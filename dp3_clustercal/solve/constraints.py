@@ -52,7 +52,7 @@ def make_ties(settings: Settings, observation: Observation, clusters: int, block
 
 def _leaders(settings: Settings, observation: Observation) -> np.ndarray:
     """For each used station, the last one of its group."""
-    names = [observation.station_names[at] for at in observation.used_stations]
+    names = observation.used_names
     groups = []
     if settings.coreconstraint:
         xyz = observation.station_xyz_m[observation.used_stations]

@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 class Smoother:
     def __init__(self, settings: Settings, observation: Observation, edges: np.ndarray) -> None:
-        freq_hz = np.add.reduceat(observation.freq_hz, edges[:-1]) / np.diff(edges)
+        freq_hz = observation.block_means_hz(edges)
         band_hz = np.ptp(observation.freq_hz) + observation.width_hz.mean()
         if settings.smoothnessconstraint > band_hz:
             log.warning(
@@ -76,7 +76,7 @@ def _station_factors(settings: Settings, observation: Observation) -> np.ndarray
     used = observation.used_stations
     if not settings.smoothnessrefdistance:
         return np.ones(len(used))
-    names = [observation.station_names[at] for at in used]
+    names = observation.used_names
     reference = settings.smoothnessrefantenna or names[0]
     if reference not in names:
         raise SettingsError(f"smoothnessrefantenna = {reference!r} is not a station of the data.")

@@ -10,22 +10,23 @@ where s^2 is the weighted residual power per degree of freedom. The bound is dia
 import numpy as np
 
 from ..predict.terms import ELEMENT_COLUMN, ELEMENT_ROW
-from .layout import COMPLEX, DIAGONAL, FULL, PHASE, SCALAR, Layout
+from .fisher import variances
+from .layout import FULL
+from .parameters import tangents
 from .sage import Sage
 
 MOST_UNKNOWNS = 2500  # real ones per cell; with more, each cluster is inverted on its own
 NULL_EIGENVALUE = 1e-6  # relative; the sums have single precision
 
 _ELEMENTS = np.eye(4).reshape(4, 2, 2)
-_UNITS = {FULL: _ELEMENTS, DIAGONAL: _ELEMENTS[::3], SCALAR: np.eye(2)[None]}
 
 
-def gain_errors(sage: Sage, gains: np.ndarray) -> np.ndarray:
+def gain_errors(sage: Sage, gains: np.ndarray, mode: str) -> np.ndarray:
     """The least rms |J - truth| of each element of `gains`, (cell, station, cluster, 2, 2).
 
     It is NaN where there is no solution, or no data bear on it.
     """
-    layout, progress = sage.layout, sage.progress
+    progress = sage.progress
     sage.load(gains)
     known = np.nan_to_num(gains)
     unknowns = progress.unknowns * known.any(axis=(3, 4)).mean(axis=(1, 2))
@@ -33,24 +34,16 @@ def gain_errors(sage: Sage, gains: np.ndarray) -> np.ndarray:
     noise = np.maximum(sage.cost(), 0) / np.where(freedom > 0, freedom, np.nan)
     errors = np.full(gains.shape, np.nan)
     for cell in np.flatnonzero(np.isfinite(noise) & known.any(axis=(1, 2, 3, 4))).tolist():
-        slopes = _tangents(known[cell], layout)
+        slopes = tangents(known[cell], mode)
         stations, clusters, reals = slopes.shape[:3]
         together = clusters if stations * clusters * reals <= MOST_UNKNOWNS else 1
         for first in range(0, clusters, together):
             own = slice(first, first + together)
-            variance = _variances(_fisher(sage, cell, own, known[cell], slopes))
+            variance = variances(_fisher(sage, cell, own, known[cell], slopes), NULL_EIGENVALUE)
+            variance[np.isinf(variance)] = np.nan
             square = np.einsum("pik,pikab->piab", variance, abs(slopes[:, own]) ** 2)
             errors[cell, :, own] = np.sqrt(noise[cell] * square)
     return np.where(np.isfinite(gains), errors, np.nan)
-
-
-def _tangents(gains: np.ndarray, layout: Layout) -> np.ndarray:
-    """dJ / dtheta, (station, cluster, parameter, 2, 2)."""
-    units = _UNITS[layout.shape]
-    if layout.freedom == PHASE:
-        return 1j * gains[:, :, None] * units
-    units = np.concatenate([units, 1j * units]) if layout.freedom == COMPLEX else units
-    return np.broadcast_to(units, (*gains.shape[:2], *units.shape))
 
 
 def _fisher(sage: Sage, cell: int, own: slice, gains: np.ndarray, slopes: np.ndarray) -> np.ndarray:
@@ -95,16 +88,3 @@ def _gram(sage: Sage, cell: int, columns: slice) -> np.ndarray:
         gram = np.array(tiles)
     present = (component[:, :, None] >= 0) & (component[:, None] >= 0)
     return np.where(present, gram.reshape(-1, *gram.shape[2:]), 0)
-
-
-def _variances(fisher: np.ndarray) -> np.ndarray:
-    """diag(F^+). Each cluster is scaled first, so that a faint one is not taken for null."""
-    shape = fisher.shape[:3]
-    matrix = fisher.reshape(np.prod(shape), -1)
-    information = matrix.diagonal().reshape(shape)
-    level = information.mean(axis=(0, 2), keepdims=True)
-    scale = (np.where(level > 0, level, 1) ** -0.5 * np.ones(shape)).ravel()
-    values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
-    seen = values > NULL_EIGENVALUE * values[-1]
-    variance = vectors[:, seen] ** 2 @ (1 / values[seen]) * scale**2
-    return np.where(information > 0, variance.reshape(shape), np.nan)

@@ -7,9 +7,9 @@ from casacore import tables
 
 from dp3_clustercal.engine.core import Engine
 from dp3_clustercal.hosts.ms.index import select
+from dp3_clustercal.hosts.ms.request import Selection
 from dp3_clustercal.hosts.ms.rows import Rows
 from dp3_clustercal.hosts.ms.tables import open_ms
-from dp3_clustercal.hosts.request import Selection
 from dp3_clustercal.settings import read_settings
 from dp3_clustercal.sky.clusters import make_clusters
 from dp3_clustercal.sky.files import read_sky

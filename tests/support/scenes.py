@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from dp3_clustercal.hosts.memory import calibrate_rows
 from dp3_clustercal.simulate import simulate_arrays
 from dp3_clustercal.sky.model import SkyModel
 
+from .in_memory import calibrate_rows
 from .reference import predict
 
 FIELD = {

@@ -13,20 +13,20 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ...errors import ClusterCalError
+from ...errors import Busy, ClusterCalError, Killed
+from ...files import file_hash
 from ...formats.values import quoted_list
+from ...job.stages import Job, read_model
+from ...job.task import make_task
+from ...processes.child import Call
 from ...resources import allowed_threads, default_budget_bytes
+from ...safety.lock import has_journal
+from ...safety.records import FINISHED
 from ...sky.facets import write_facets
 from ...sky.files import write_sky
-from ..child import Call
-from ..exclusion import has_journal
-from ..job import Job, read_model
-from ..records import FINISHED, file_hash
-from ..request import Request, make_request, make_task
+from ..ms.request import Request, make_request
 
 ATTEMPTS, PAUSE_S = 3, 1.0
-# After these a job may well succeed: its process was killed, or its last one is only just ending.
-PASSING = ("ended with signal SIGKILL", "Another run is writing")
 # The keys that the shared clusters replace.
 DECIDED = ("nclusters", "clusterfile", "separate", "keep", "facetsout", "skymodelout")
 
@@ -62,10 +62,10 @@ def attempt(name: str, order: Order) -> Any:
         try:
             variables = {"OPENBLAS_NUM_THREADS": "1"}
             return Call(f"hosts.batch.jobs:{name}", order, environment=variables).result()
-        except (ClusterCalError, OSError, RuntimeError) as error:
+        except (Killed, Busy) as error:  # the job's last process may be only just ending
             failure = Failure(str(error))
-        if not any(words in failure.cause for words in PASSING):
-            break
+        except (ClusterCalError, OSError, RuntimeError) as error:
+            return Failure(str(error))
         time.sleep(PAUSE_S)
     return failure
 
@@ -137,10 +137,12 @@ def _is_finished(request: Request) -> bool:
     if not h5parm.is_file() or any(map(has_journal, request.paths)):
         return False
 
+    digest = file_hash(h5parm)
+
     def has_record(path: Path) -> bool:
         with open_ms(path) as ms:
             done = [record for record in read_records(ms) if record.state == FINISHED]
-        return file_hash(h5parm) in (record.files["H5parm"]["sha256"] for record in done)
+        return digest in (record.files["H5parm"]["sha256"] for record in done)
 
     solved = Calibration.load(h5parm).statistics.sweeps.any()
     return bool(solved) and (not request.writes or all(map(has_record, request.paths)))

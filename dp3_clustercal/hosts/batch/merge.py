@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from ...errors import DataError
+from ...files import whole_file
 from ...formats import h5parm
 from ...formats.h5parm_axes import Axis, frequency_axis
 from ...formats.soltab import nearest
+from ...job.timeline import TIME_TOLERANCE_S
 from ...observation import channel_blocks
-from ..outputs import whole_file
-from ..timeline import TIME_TOLERANCE_S
 
 
 class _Part:

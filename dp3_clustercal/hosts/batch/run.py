@@ -13,9 +13,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import DataError
-from ..outputs import whole_file
-from ..records import file_hash
-from ..request import Task
+from ...files import file_hash, whole_file
+from ...job.task import Task
 from .cluster import connect, local_workers
 from .jobs import Failure, Order, attempt
 from .merge import merge

@@ -15,12 +15,13 @@ from typing import Any
 
 from ... import extras
 from ...errors import ClusterCalError, Interrupted, SettingsError
-from ...formats.values import parse_bool, parse_int
+from ...formats.values import parse_bool, parse_int, value_of
+from ...job.steps import input_names, our_steps
+from ...job.task import read_task
+from ...processes.child import Call
+from ...processes.environment import environment
+from ...processes.signals import deferred_signals
 from ...resources import allowed_threads
-from ..child import Call
-from ..environment import environment
-from ..exclusion import deferred_signals
-from ..request import input_names, our_steps, read_task, value_of
 from .neighbours import extra_columns
 
 log = logging.getLogger(__name__)

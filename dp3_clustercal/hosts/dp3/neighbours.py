@@ -6,15 +6,13 @@ import os
 from collections.abc import Mapping
 
 from ...errors import SettingsError
-from ...formats.values import parse_list
-from ..request import OUR_SELECTIONS, Task, step_names, updates_input, value_of
+from ...formats.values import parse_list, value_of
+from ...job.steps import step_names, step_types, updates_input
+from ...job.task import Task
 
+OUR_SELECTIONS = ("msin.field", "msin.scan")  # DP3 has no such keys
 OUTPUT_TYPES = ("out", "output", "msout")
 HARMLESS_TYPES = ("counter", "count")  # they change neither data nor flags
-
-
-def step_types(parset: Mapping[str, str]) -> dict[str, str]:
-    return {s: parset.get(f"{s}.type", s.rstrip("0123456789")).lower() for s in step_names(parset)}
 
 
 def updated_column(parset: Mapping[str, str], step: str) -> str | None:

@@ -8,9 +8,9 @@ import fnmatch
 from collections.abc import Mapping, Sequence
 
 from ...errors import SettingsError
+from ...job.steps import step_names
 from ...observation import GivenModel
 from ...sky.model import Clusters
-from ..request import step_names
 
 _KEPT: dict[str, tuple[GivenModel, ...]] = {}  # by the step's prefix
 

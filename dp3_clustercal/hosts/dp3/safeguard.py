@@ -11,11 +11,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...errors import DataError
-from ..exclusion import has_journal, sole_writer
+from ...job.stages import Job
+from ...safety.guard import admit
+from ...safety.lock import has_journal, sole_writer
+from ...safety.records import Extent, Record, leave_pending
 from ..facts import Facts
-from ..job import Job
-from ..kept import keep_replaced
-from ..records import Extent, Record, guard, leave_pending
 
 CUT_SHORT = "DP3 did not end normally, so it is not known which time slots it wrote"
 
@@ -52,8 +52,7 @@ class Safeguard:
         self._record = replace(
             Record.of(job, self._ms, self._source, self._column, extent), host="DP3"
         )
-        guard(self._record, facts.records, self._ms, job.settings.subtractagain)
-        keep_replaced(facts.records, job.task, self._ms)
+        admit(self._record, facts.records, job, self._ms)
 
     def before_writing(self, until_s: float) -> None:
         """Extend the record over the slots that are about to be passed on."""

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from ...beam.telescope import EveryBeam
 from ...errors import SettingsError
+from ...job.timeline import Span, cut
 from ...observation import GivenModel, Interval, Observation
 from ..facts import Facts
-from ..telescope import EveryBeam
-from ..timeline import Span, cut
 
 
 def observation_of(info: Any, facts: Facts) -> Observation:

@@ -12,17 +12,18 @@ from typing import Any
 import dp3
 import numpy as np
 
-from ...formats.values import parse_int, unquote
-from ..applying import make_job
-from ..child import PACKAGE, Call
+from ...formats.values import parse_int, unquote, value_of
+from ...job.applying import make_job
+from ...job.spool import Entry
+from ...job.stages import read_model
+from ...job.steps import input_names, step_types
+from ...job.task import read_task
+from ...job.timeline import TIME_TOLERANCE_S
+from ...processes.child import PACKAGE, Call
+from ...safety.records import model_hash
 from ..facts import Facts
-from ..job import read_model
-from ..records import model_hash
-from ..request import input_names, read_task, value_of
-from ..spool import Entry
-from ..timeline import TIME_TOLERANCE_S
 from . import reuse
-from .neighbours import check_neighbours, restore_obstacle, step_types, updated_column
+from .neighbours import check_neighbours, restore_obstacle, updated_column
 from .safeguard import Safeguard
 from .slots import Slot, Stack, observation_of
 

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..outputs import whole_file
+from ...files import whole_file
 
 LARGEST_HEADER = 1 << 20
 SPARE_BYTES = 1 << 16  # for a new keyword, a new header and a row of HISTORY

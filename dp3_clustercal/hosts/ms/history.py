@@ -6,7 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from ... import __version__
-from ..records import Record, pending, with_record
+from ...safety.records import Record, pending, with_record
 from .tables import Table, subtable
 
 KEYWORD = "CLUSTERCAL_RUNS"

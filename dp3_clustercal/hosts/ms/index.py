@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from ...beam.telescope import EveryBeam
 from ...errors import DataError, SettingsError
+from ...job.timeline import TIME_TOLERANCE_S, Span, cut, slot_numbers
 from ...observation import Observation
-from ..records import Extent
-from ..request import Selection
-from ..telescope import EveryBeam
-from ..timeline import TIME_TOLERANCE_S, Span, cut, slot_numbers
+from ...safety.records import Extent
 from . import metadata, selection
+from .request import Selection
 from .tables import Table
 
 ROWS_AT_ONCE = 1 << 16

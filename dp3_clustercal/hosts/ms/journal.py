@@ -24,10 +24,10 @@ from typing import BinaryIO
 import numpy as np
 
 from ...errors import DataError
-from ..exclusion import HEADER, JOURNAL
-from ..outputs import whole_file
-from ..records import Record
-from ..spool import Spool, write_all
+from ...files import whole_file, write_all
+from ...job.spool import Spool
+from ...safety.lock import HEADER, JOURNAL
+from ...safety.records import Record
 from .rows import Block, Rows
 
 LAYOUT_VERSION = 1

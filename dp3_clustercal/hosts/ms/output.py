@@ -7,16 +7,16 @@ import shutil
 from dataclasses import replace
 
 from ...errors import DataError
-from ..flags import flag_mask
-from ..job import Job
-from ..kept import keep_replaced
-from ..records import FINISHED, Record, guard, model_hash
-from ..request import Request
-from ..share import Share
+from ...job.flags import flag_mask
+from ...job.stages import Job
+from ...safety.guard import admit
+from ...safety.records import FINISHED, Record, model_hash
+from ...safety.share import Share
 from . import columns, headers
 from .history import read_records
 from .index import reselect
 from .journal import RUN, Journal
+from .request import Request
 from .rows import Rows
 from .subbands import Subband
 from .update import drop_record, put_record
@@ -70,10 +70,9 @@ class Output:
             record = replace(record, model=model_hash(job.clusters, gone, index.observation.models))
         self.record = replace(record, id=run_id, share=share)
         records = [r for r in read_records(self._ms) if abandoned is None or r.id != abandoned.id]
-        guard(self.record, records, self._path, job.settings.subtractagain)
         if record.column not in self._ms.colnames():
             columns.check_room(self._ms, source, index)
-        keep_replaced(records, job.task, self._path)
+        admit(self.record, records, job, self._path)
 
     def clear_journal(self) -> None:
         """Give up an unfinished run whose input column is intact, and take back its flags."""

@@ -14,27 +14,28 @@ from ...engine.applier import make_engine
 from ...engine.core import Engine
 from ...errors import DataError, Interrupted
 from ...formats import h5parm
+from ...job.outputs import read_interval
+from ...job.spool import Spool
+from ...job.stages import read_model, with_choice
+from ...job.timeline import Span
+from ...processes.signals import deferred_signals
 from ...resources import allowed_threads
 from ...results import Restoration
+from ...safety.kept import drop_unneeded
+from ...safety.records import APPLIED, FINISHED, INHERITED, Record, model_hash
 from ...settings import read_settings
 from ...sky.directions import directions_from_names
-from ..exclusion import deferred_signals
-from ..job import read_model, with_choice
-from ..kept import drop_unneeded
-from ..outputs import read_interval
-from ..records import APPLIED, FINISHED, INHERITED, Record, model_hash
-from ..spool import Spool
-from ..timeline import Span
 from . import headers
 from .history import read_records
 from .index import Index, reselect
-from .journal import RESTORE, RUN, Journal
+from .journal import RESTORE, RUN, Journal, Writer
 from .models import with_models
 from .rows import Rows
 from .tables import Table
 from .update import commit, drop_record, updating
 
-Source = Callable[[int], tuple[Span, np.ndarray, np.ndarray]]  # an interval's span, gains, flags
+Result = tuple[Span, np.ndarray, np.ndarray]  # an interval's span, gains and new flags
+Source = Callable[[int], Result]
 
 
 def restore(path: Path, column: str | None = None, threads: int = 0) -> Restoration:
@@ -45,45 +46,55 @@ def restore(path: Path, column: str | None = None, threads: int = 0) -> Restorat
             return Restoration(path, record.column, 0, 0)
         columns = read_settings(record.keys).modeldatacolumns
         index = with_models(ms, reselect(ms, record.extent), columns)
-        rows = Rows(ms, index)
-        source: Source
-        if record.state == FINISHED:
-            model = (
-                record.find("clustered model", path) if "clustered model" in record.files else path
-            )
-            count, source = _stored(record, path, stack)
-        else:
-            model, spool = journal.skymodel, journal.spool()
-            count, source = len(spool), partial(_spooled, spool)
+        model, count, source = _results(record, journal, stack)
         engine = stack.enter_context(_engine(record, path, index, model, threads))
+        rows, stop = Rows(ms, index), stack.enter_context(deferred_signals())
 
-        stop = stack.enter_context(deferred_signals())
         if journal.record is None:
-            journal.clear()
-            headers.save_headers(path, journal.folder)
-            journal.writer(RESTORE, rows, record.column, save=True)  # marks it as a restore's
-            journal.begin(record)
+            _begin(journal, rows, record)
         elif record.state != FINISHED and not journal.restoring:
             torn = journal.writer(RUN, rows, record.column, save=record.source == record.column)
             for number in range(torn.interval, count):  # solved, but not wholly written
-                span, gains, flags = source(number)
-                block = rows.read(span, record.source)
-                if record.changes_data:
-                    engine.subtract(block.interval, record.own_gains(gains))
-                commit(torn, rows, block, record.own_flags(flags), True)
+                _rewrite(torn, rows, engine, record, source(number), undo=False)
         writer, cleared = journal.writer(RESTORE, rows, record.column, save=True), 0
         for number in range(writer.interval, count):
             if stop.is_set():
                 raise Interrupted(f"Stopped. `clustercal restore {path}` goes on from here.")
-            span, gains, flags = source(number)
-            block = rows.read(span, record.column)
-            engine.subtract(block.interval, record.own_gains(gains), sign=-1)
-            cleared += commit(writer, rows, block, record.own_flags(flags), False)
+            cleared += _rewrite(writer, rows, engine, record, source(number), undo=True)
+
         drop_record(ms, journal, record, "Restored")
         journal.remove()
         stack.close()
         drop_unneeded(read_records(ms), path)
     return Restoration(path, record.column, count, cleared)
+
+
+def _begin(journal: Journal, rows: Rows, record: Record) -> None:
+    journal.clear()
+    headers.save_headers(journal.ms, journal.folder)
+    journal.writer(RESTORE, rows, record.column, save=True)  # marks it as a restore's
+    journal.begin(record)
+
+
+def _rewrite(
+    writer: Writer, rows: Rows, engine: Engine, record: Record, result: Result, undo: bool
+) -> int:
+    """Subtract in one interval and set its flags, or undo both. Returns the flags changed."""
+    span, gains, flags = result
+    block = rows.read(span, record.column if undo else record.source)
+    if undo or record.changes_data:
+        engine.subtract(block.interval, record.own_gains(gains), -1 if undo else 1)
+    return commit(writer, rows, block, record.own_flags(flags), not undo)
+
+
+def _results(record: Record, journal: Journal, stack: ExitStack) -> tuple[Path, int, Source]:
+    """The run's clustered model, and its intervals. An unfinished run has them in its journal."""
+    if record.state != FINISHED:
+        spool = journal.spool()
+        return journal.skymodel, len(spool), partial(_spooled, spool)
+    ms = journal.ms
+    model = record.find("clustered model", ms) if "clustered model" in record.files else ms
+    return model, *_stored(record, ms, stack)
 
 
 def _stored(record: Record, ms: Path, stack: ExitStack) -> tuple[int, Source]:
@@ -119,7 +130,7 @@ def _was_restored(ms: Table, journal: Journal) -> bool:
     return journal.restoring and journal.record is not None and journal.record.id not in names
 
 
-def _spooled(spool: Spool, number: int) -> tuple[Span, np.ndarray, np.ndarray]:
+def _spooled(spool: Spool, number: int) -> Result:
     entry = spool[number]
     return entry.span, entry.result.gains, entry.flags
 

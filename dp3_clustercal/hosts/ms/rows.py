@@ -12,8 +12,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from ...job.timeline import Span
 from ...observation import Interval
-from ..timeline import Span
 from .index import Index, row_numbers
 from .tables import Table, with_rows
 

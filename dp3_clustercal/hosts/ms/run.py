@@ -12,36 +12,27 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from ...errors import Interrupted
+from ...files import file_hash
 from ...formats import applycal
+from ...job.applying import make_job
+from ...job.spool import Entry, Spools
+from ...job.stages import Job, read_model
+from ...job.timeline import Span
 from ...observation import Interval
+from ...processes.signals import deferred_signals
 from ...results import Calibration
-from ...settings import KEYS
+from ...safety.lock import has_journal
+from ...safety.records import Record
+from ...settings import KEYS, Trait, keys_with
 from ...sky.model import SkyModel
-from ..applying import make_job
-from ..exclusion import deferred_signals, has_journal
-from ..job import Job, read_model
-from ..records import Record, file_hash
-from ..request import Request
-from ..spool import Entry, Spools
-from ..timeline import Span
 from .output import Output
+from .request import Request
 from .rows import Block
 from .subbands import Subband, Subbands
 from .tables import open_ms
 from .update import commit, interrupted, updating
 
 log = logging.getLogger(__name__)
-
-# They do not decide the result, so a resumed run may change them.
-FREE_KEYS = (
-    "sourcedb",
-    "clusterfile",
-    "h5parm",
-    "skymodelout",
-    "facetsout",
-    "memory",
-    "subtractagain",
-)
 
 
 def run(request: Request) -> Calibration:
@@ -221,7 +212,8 @@ def _identity(request: Request, bands: Subbands, sky: SkyModel) -> str:
     """A hash of all that decides the result. Keys that later versions add do not change it."""
     settings, keys = request.task.settings, request.selection
     values = ((name, getattr(settings, key.name), key.default) for name, key in KEYS.items())
-    chosen = sorted((n, repr(v)) for n, v, usual in values if v != usual and n not in FREE_KEYS)
+    free = keys_with(Trait.INCIDENTAL)
+    chosen = sorted((n, repr(v)) for n, v, usual in values if v != usual and n not in free)
     columns = (keys.datacolumn, keys.weightcolumn, request.outcolumn)
     models = [model.fingerprint for model in bands.observation.models]
     digest = hashlib.sha256(repr((chosen, columns, models)).encode())

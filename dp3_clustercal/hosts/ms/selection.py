@@ -8,9 +8,9 @@ import numpy as np
 from casacore import tables
 
 from ...errors import SettingsError
-from ..request import Selection
-from ..timeline import TIME_TOLERANCE_S, slot_numbers
+from ...job.timeline import TIME_TOLERANCE_S, slot_numbers
 from . import metadata
+from .request import Selection
 from .tables import Table, with_rows
 
 OPERATORS: dict[type, Callable[[float, float], float]] = {

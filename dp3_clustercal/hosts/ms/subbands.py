@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from ...errors import DataError, SettingsError
+from ...job.timeline import TIME_TOLERANCE_S, Span
 from ...observation import Interval
-from ..request import Request
-from ..share import Share
-from ..timeline import TIME_TOLERANCE_S, Span
+from ...safety.share import Share
 from . import columns
 from .index import Index, select
 from .models import with_models
+from .request import Request
 from .rows import Block, Rows
 from .tables import Table
 

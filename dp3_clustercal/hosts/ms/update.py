@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import DataError, Interrupted
-from ..exclusion import sole_writer
-from ..flags import flag_mask
-from ..records import Record, pending, with_record
+from ...job.flags import flag_mask
+from ...safety.lock import sole_writer
+from ...safety.records import Record, pending, with_record
 from . import headers
 from .history import add_history, read_records, write_records
 from .journal import Journal, Writer

@@ -8,9 +8,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..errors import DataError
-from .outputs import whole_file
+from ..files import whole_file
+from ..job.task import Task
 from .records import FINISHED, KEPT, Record
-from .request import Task
 
 
 def keep_replaced(records: Sequence[Record], task: Task, ms: Path) -> None:

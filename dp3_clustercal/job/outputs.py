@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import os
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..files import whole_file
 from ..formats import h5parm
 from ..formats.h5parm_axes import Axis, frequency_axis, time_axis
 from ..observation import CIRCULAR, LINEAR
@@ -21,19 +19,6 @@ if TYPE_CHECKING:
     from ..engine.core import Engine
 
 LONGEST_GAP = 100  # intervals. As in DDECal, shorter gaps get entries of weight 0.
-
-
-@contextmanager
-def whole_file(path: Path) -> Iterator[Path]:
-    """A name to write to. The file takes the name `path` only once it is complete."""
-    path = path.resolve()
-    draft = path.with_name(f".{path.name}.part")
-    try:
-        yield draft
-        os.replace(draft, path)
-    except BaseException:
-        draft.unlink(missing_ok=True)
-        raise
 
 
 class Totals:

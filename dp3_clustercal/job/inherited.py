@@ -6,14 +6,9 @@ from pathlib import Path
 from ..errors import DataError, SettingsError
 from ..formats import h5parm
 from ..formats.soltab import gain_tables
-from ..settings import Settings, as_text
+from ..settings import Settings, Trait, as_text, keys_with
 
 RECEIPT = "clustercal.applied.{}.results"
-# The keys that decide what the gains were solved against.
-MODEL_KEYS = (
-    *("correctfreqsmearing", "correcttimesmearing", "usebeammodel", "beammode", "usechannelfreq"),
-    *("beam_interval", "onebeamperpatch", "beamproximitylimit", "elementmodel", "applycal"),
-)
 
 
 def with_inherited(keys: dict[str, str], ms: Path, settings: Settings) -> dict[str, str]:
@@ -30,7 +25,9 @@ def with_inherited(keys: dict[str, str], ms: Path, settings: Settings) -> dict[s
             info = file.info
     except DataError:
         info = {"keys": {}, "skymodel": ""}
-    inherited = {k: text for k, text in info["keys"].items() if k.split(".")[0] in MODEL_KEYS}
+    inherited = {
+        k: text for k, text in info["keys"].items() if k.split(".")[0] in keys_with(Trait.MODEL)
+    }
     if info["skymodel"]:
         beside = path.with_name(Path(info["skymodel"]).name)
         inherited["sourcedb"] = str(beside) if beside.is_file() else info["skymodel"]

@@ -23,14 +23,14 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__, ddecal
+from .. import __version__
 from ..beam.flux import clustering_weights
 from ..engine.result import IntervalResult
 from ..errors import DataError
 from ..observation import LINEAR, Interval, Observation
 from ..resources import default_budget_bytes
 from ..results import Calibration
-from ..settings import Settings
+from ..settings import Settings, ddecal
 from ..sky.directions import make_directions
 from ..sky.facets import write_facets
 from ..sky.files import read_sky, write_sky
@@ -39,8 +39,8 @@ from ..sky.targets import towards
 from .beam_advice import advise
 from .flags import new_flags
 from .outputs import Totals, write_h5parm
-from .request import Task
 from .spool import Entry, Spool
+from .task import Task
 from .timeline import Sampler, Span
 
 log = logging.getLogger(__name__)
@@ -189,7 +189,12 @@ class Job(ExitStack):
         """Write the H5parm, and log the summary."""
         if self._bar is not None:
             self._bar.close()
-        settings, path = self.settings, path or self.task.h5parm
+        outcome = self._write(path or self.task.h5parm)
+        log.info("%s", outcome)
+        return outcome
+
+    def _write(self, path: Path) -> Calibration:
+        settings = self.settings
         kept = ~self.clusters.subtract[self.clusters.label]
         info = {
             "version": __version__,
@@ -204,11 +209,9 @@ class Job(ExitStack):
             "seconds": self._seconds | self.totals.seconds,
         }
         write_h5parm(path, self.engine, self.spool, self.totals, info)
-        calibration = Calibration.load(path)
-        log.info("%s", calibration)
         if self.engine.mode.endswith("phase") and self.totals.any_amplitude:
             log.warning("Some clusters could not be solved, so apply amplitude000 as well.")
-        return calibration
+        return Calibration.load(path)
 
     def require_solutions(self) -> None:
         if not self.totals.solved:

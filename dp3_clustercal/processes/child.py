@@ -20,8 +20,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from ..errors import ClusterCalError
-from .exclusion import on_signals
+from ..errors import ClusterCalError, Killed
+from .signals import on_signals
 
 PACKAGE = __name__.partition(".")[0]
 
@@ -37,6 +37,13 @@ def interpreter() -> str:
     raise ClusterCalError(f"Cannot find {name}, which is needed beside DP3. Put it on the PATH.")
 
 
+def command(module: str, call: str) -> list[str]:
+    """Starts a Python that finds what this one finds, and makes a call in one of our modules."""
+    paths = [*filter(None, sys.path), str(Path(__file__).parents[2])]
+    start = f"import sys; sys.path[:] = {paths!r}; import {PACKAGE}.{module} as m; m.{call}"
+    return [interpreter(), "-c", start]
+
+
 class Call:
     """Starts `module:function` of this package at once; `result` waits for it."""
 
@@ -44,10 +51,8 @@ class Call:
         self, target: str, *arguments: Any, environment: Mapping[str, str] | None = None
     ) -> None:
         reading, writing = os.pipe()
-        paths = [str(Path(__file__).parents[2]), *filter(None, sys.path)]
-        start = f"import sys; sys.path[:] = {paths[1:] + paths[:1]!r}; import {__name__} as c; "
         self._process = subprocess.Popen(
-            [interpreter(), "-c", f"{start}c.serve({writing})"],
+            command("processes.child", f"serve({writing})"),
             stdin=subprocess.PIPE,
             pass_fds=[writing],
             env={**os.environ, **(environment or {})},
@@ -67,7 +72,8 @@ class Call:
             raise value
         if kind != "returned":
             how = f"signal {signal.Signals(-status).name}" if status < 0 else f"status {status}"
-            raise ClusterCalError(f"The process that did the work ended with {how}.")
+            error = Killed if status == -signal.SIGKILL else ClusterCalError
+            raise error(f"The process that did the work ended with {how}.")
         return value
 
     def _listen(self) -> tuple[str, Any]:

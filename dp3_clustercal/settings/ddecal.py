@@ -1,7 +1,7 @@
 """DDECal's defaults, and those of its keys that are not among our own."""
 
-from .errors import SettingsError
-from .formats.values import parse_bool, parse_float, parse_list
+from ..errors import SettingsError
+from ..formats.values import parse_bool, parse_float, parse_list
 
 # What `python.class = DDECal` changes. A parset that was written for DDECal relies on these.
 DEFAULTS = {
@@ -12,20 +12,6 @@ DEFAULTS = {
     "clustering": "patches",
 }
 
-# Those of our keys that DDECal has too.
-SHARED = (
-    *("sourcedb", "h5parm", "directions", "mode", "solint", "nchan", "maxiter", "tolerance"),
-    *("detectstalling", "stepsize", "propagatesolutions", "propagateconvergedonly", "minvisratio"),
-    *("flagunconverged", "flagdivergedonly", "uvlambdamin", "uvlambdamax", "uvmmin", "uvmmax"),
-    *(f"initialsolutions.{key}" for key in ("h5parm", "soltab", "missingantennabehavior")),
-    *(f"smoothness{key}" for key in ("constraint", "reffrequency", "spectralexponent")),
-    *(f"smoothness{key}" for key in ("refdistance", "refantenna", "_dd_factors")),
-    *("smoothness_kernel_truncation", "antennaconstraint", "coreconstraint"),
-    *("solutions_per_direction", "correctfreqsmearing", "correcttimesmearing", "applycal"),
-    *("usebeammodel", "beammode", "usechannelfreq", "beam_interval", "onebeamperpatch"),
-    *("beamproximitylimit", "elementmodel", "modeldatacolumns", "usemodelcolumn", "reusemodel"),
-    *("keepmodel", "onlypredict", "subtract"),
-)
 
 # Keys that only tune DDECal's own solver or predict. They are accepted, with a note.
 TUNING = (

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import pickle
 import subprocess
-import sys
 import tempfile
 import weakref
 from contextlib import ExitStack, suppress
@@ -17,8 +16,8 @@ import numpy as np
 from ..errors import DataError
 from ..extras import require
 from ..observation import BeamFacts, BeamQuery
-from .child import PACKAGE, interpreter
-from .environment import USER_SETTINGS, environment
+from ..processes.child import command
+from ..processes.environment import USER_SETTINGS, environment
 
 
 class EveryBeam:
@@ -60,11 +59,9 @@ class _Server:
     def __init__(self, ms: Path, element_model: str, cleanup: ExitStack) -> None:
         scratch = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="clustercal-")))
         self._ms, self._log = ms, scratch / "log"
-        paths = [*filter(None, sys.path), str(Path(__file__).parents[2])]
-        start = f"import sys; sys.path[:] = {paths!r}; import {PACKAGE}.beam.server as s; s.serve()"
         with open(self._log, "wb") as log:
             self._process = subprocess.Popen(
-                [interpreter(), "-c", start],
+                command("beam.server", "serve()"),
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,

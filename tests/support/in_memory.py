@@ -1,17 +1,17 @@
-"""The host for visibilities that are already in memory, such as a simulation's."""
+"""Calibrating visibilities that are in memory, as a host does with those of an MS."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..engine.core import Engine
-from ..engine.result import IntervalResult
-from ..observation import Interval, Observation
-from ..selection.choice import Choice
-from ..selection.search import choose, sample_slots
-from ..settings import read_settings
-from ..sky.directions import make_directions
-from ..sky.model import Clusters, SkyModel
+from dp3_clustercal.engine.core import Engine
+from dp3_clustercal.engine.result import IntervalResult
+from dp3_clustercal.observation import Interval, Observation
+from dp3_clustercal.selection.choice import Choice
+from dp3_clustercal.selection.search import choose, sample_slots
+from dp3_clustercal.settings import read_settings
+from dp3_clustercal.sky.directions import make_directions
+from dp3_clustercal.sky.model import Clusters, SkyModel
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .flags import no_flags
+from ..job.flags import no_flags
 
 
 @dataclass(frozen=True)

@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-import logging
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ..files import whole_file
 from ..formats.soltab import gain_tables
 from ..observation import Observation
 from ..results import Application
 from ..sky.clusters import clusters_from_names, make_clusters, patterns_of
 from ..sky.model import Clusters, SkyModel
 from ..sky.targets import towards
-from .job import Job
-from .outputs import whole_file
-from .request import Task
 from .spool import Spool
-
-log = logging.getLogger(__name__)
+from .stages import Job
+from .task import Task
 
 
 def make_job(task: Task, observation: Observation, sky: SkyModel) -> Job:
@@ -34,22 +31,18 @@ class ApplyJob(Job):
         corrected = towards(settings.correct, solved, self.sky)
         return replace(make_clusters(self.sky, chosen, freq_hz), corrected=corrected)
 
-    def finish(self, path: Path | None = None) -> Any:
+    def _write(self, path: Path) -> Any:
         """Store the intervals and their new flags, which `restore` needs."""
-        if self._bar is not None:
-            self._bar.close()
-        with whole_file(path or self.task.h5parm) as draft, open(draft, "w+b") as file:
+        with whole_file(path) as draft, open(draft, "w+b") as file:
             receipt = Spool(file)
             for entry in self.spool:
                 receipt.append(entry)
         self.totals.solved = True
         clusters = self.clusters
         gone = clusters.subtract & self.settings.subtract
-        application = Application(
+        return Application(
             Path(self.settings.solutions).absolute(),
             tuple(name for name, is_gone in zip(clusters.names, gone, strict=True) if is_gone),
             clusters.names[clusters.corrected] if clusters.corrected >= 0 else None,
             self.totals.counts["unsolved_flagged"],
         )
-        log.info("%s", application)
-        return application

@@ -4,10 +4,9 @@ import logging
 
 import numpy as np
 
-from ..beam.nodes import EARTH_RAD_S
 from ..beam.table import telescope_of
-from ..observation import Observation
-from .request import Task
+from ..observation import EARTH_RAD_S, Observation
+from .task import Task
 
 log = logging.getLogger(__name__)
 
@@ -19,7 +18,7 @@ def advise(task: Task, observation: Observation) -> None:
     settings = task.settings
     if not settings.with_beam:
         return
-    stations = tuple(observation.station_names[n] for n in observation.used_stations)
+    stations = observation.used_names
     facts = telescope_of(observation, settings).facts(settings.elementmodel, stations)
     applied = task.applied_beam or facts.applied.get(task.column, "none").lower()
     if applied in WITH_ELEMENT and settings.beammode in WITH_ELEMENT:

@@ -1,15 +1,13 @@
-"""One writer to an MS at a time, and stopping only where it is safe."""
+"""One writer to an MS at a time, and none while another's journal is unfinished."""
 
 import fcntl
 import logging
 import os
-import signal
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..errors import DataError
+from ..errors import Busy, DataError
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +45,7 @@ def _lock(path: Path) -> int:
             fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             os.close(handle)
-            raise DataError(
+            raise Busy(
                 f"Another run is writing to {path.parent}. Wait until it has ended."
             ) from None
         except OSError:
@@ -57,27 +55,3 @@ def _lock(path: Path) -> int:
             if os.path.samestat(os.fstat(handle), path.stat()):
                 return handle
         os.close(handle)
-
-
-@contextmanager
-def on_signals(action: Callable[[int], object]) -> Iterator[None]:
-    """Let Ctrl-C and SIGTERM call `action`, unless they are ignored or not Python's to handle."""
-    in_main = threading.current_thread() is threading.main_thread()
-    earlier = {
-        number: signal.signal(number, lambda number, _: action(number))
-        for number in (signal.SIGINT, signal.SIGTERM)
-        if in_main and signal.getsignal(number) not in (None, signal.SIG_IGN)
-    }
-    try:
-        yield
-    finally:
-        for number, handler in earlier.items():
-            signal.signal(number, handler)
-
-
-@contextmanager
-def deferred_signals() -> Iterator[threading.Event]:
-    """Ctrl-C and SIGTERM only set the event, for the caller to act on between intervals."""
-    stop = threading.Event()
-    with on_signals(lambda _: stop.set()):
-        yield stop

@@ -12,6 +12,7 @@ from typing import BinaryIO
 import numpy as np
 
 from ..engine.result import IntervalResult
+from ..files import write_all
 from .timeline import Span
 
 LENGTH = struct.Struct("<Q")
@@ -22,14 +23,6 @@ class Entry:
     span: Span
     result: IntervalResult
     flags: np.ndarray  # those that the run set; see flags.py
-
-
-def write_all(file: BinaryIO, content: bytes | memoryview, offset: int) -> None:
-    """Write past Python's buffers, so that what has returned outlives the process."""
-    view = memoryview(content).cast("B")
-    while len(view):
-        written = os.pwrite(file.fileno(), view, offset)
-        view, offset = view[written:], offset + written
 
 
 class Spool:

@@ -21,18 +21,20 @@ import numpy as np
 
 from .. import __version__
 from ..errors import DataError
+from ..files import file_hash, whole_file
 from ..formats import applycal
+from ..job.timeline import TIME_TOLERANCE_S
 from ..observation import GivenModel
-from .outputs import whole_file
 from .share import Share
 
 if TYPE_CHECKING:
+    from ..job.stages import Job
     from ..sky.model import Clusters
-    from .job import Job
 
 log = logging.getLogger(__name__)
 
 LAYOUT_VERSION = 1
+SLACK_S = 1.1 * TIME_TOLERANCE_S
 PENDING = "clustercal.record.{}.json"
 KEPT = "clustercal.kept"
 APPLYCAL = "applycal.parmdb {}"  # its name among a record's files
@@ -68,13 +70,13 @@ class Extent:
         return bool(
             self.band == other.band
             and max(self.channels[0], other.channels[0]) < min(self.channels[1], other.channels[1])
-            and (starts <= ends + 0.011).any()
+            and (starts <= ends + SLACK_S).any()
             and (self.stations != other.stations or (self.mask & other.mask).any())
         )
 
     def covers(self, other: Extent) -> bool:
         mine, theirs = np.array(self.spans_s)[:, None], np.array(other.spans_s)
-        inside = (mine[..., 0] - 0.011 <= theirs[:, 0]) & (theirs[:, 1] <= mine[..., 1] + 0.011)
+        inside = (mine[..., 0] - SLACK_S <= theirs[:, 0]) & (theirs[:, 1] <= mine[..., 1] + SLACK_S)
         return bool(
             self.band == other.band
             and self.channels[0] <= other.channels[0] < other.channels[1] <= self.channels[1]
@@ -186,47 +188,9 @@ def model_hash(
     return hashlib.sha256(rows[np.lexsort(rows.T)].tobytes() + given.encode()).hexdigest()
 
 
-def file_hash(path: Path) -> str:
-    digest = hashlib.sha256()
-    with open(path, "rb") as file:
-        while piece := file.read(1 << 20):
-            digest.update(piece)
-    return digest.hexdigest()
-
-
 def describe_file(path: Path, ms: Path) -> dict[str, str]:
     relative = os.path.relpath(path.resolve(), ms.resolve())
     return {"path": str(path), "relative": relative, "sha256": file_hash(path)}
-
-
-def guard(new: Record, records: list[Record], ms: Path, again: bool) -> None:
-    """Refuse to subtract a model in place from data that it is already gone from."""
-    for old in reversed(records):
-        same = new.model and old.model == new.model
-        spent = old.corrected >= 0 and APPLIED in new.files and _gains_of(old) == _gains_of(new)
-        if (
-            again
-            or not (same or spent)
-            or old.column != new.source
-            or not old.extent.overlaps(new.extent)
-        ):
-            continue
-        how = "was subtracted" if old.state != UNFINISHED else "was partly subtracted"
-        fact = f"This sky model {how} from column {old.column} of {ms} on {old.date[:10]}"
-        verb = "subtracted" if same else "applied"
-        if not same:
-            fact = f"Column {old.column} of {ms} was corrected with these gains on {old.date[:10]}"
-        if new.column != new.source:
-            log.warning("%s, so %s will have it %s twice.", fact, new.column, verb)
-            return
-        raise DataError(
-            f"{fact}. To undo that, run `clustercal restore {ms}`. "
-            "To subtract it once more, set the step's key subtractagain=true."
-        )
-
-
-def _gains_of(record: Record) -> str:
-    return record.files.get(APPLIED, record.files.get("H5parm", {})).get("sha256", "")
 
 
 def with_record(records: list[Record], new: Record) -> list[Record]:

@@ -1,0 +1,104 @@
+"""One step's task: its validated keys, and where its files go."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..errors import SettingsError
+from ..files import check_output, is_among
+from ..formats import applycal
+from ..formats.values import parse_bool, value_of
+from ..resources import allowed_threads
+from ..settings import Settings, ddecal, read_settings
+from ..settings.parsers import count
+from .steps import applied_beam, input_names
+
+log = logging.getLogger(__name__)
+
+STEP_KEYS = ("type", "python.module", "python.class")
+
+
+@dataclass(frozen=True)
+class Task:
+    """One step's keys, and where its files go."""
+
+    settings: Settings
+    keys: dict[str, str]  # as given
+    h5parm: Path
+    skymodel: Path
+    threads: int
+    progress: bool
+    column: str = "DATA"  # that the run reads
+    applied_beam: str = ""  # the beam that earlier steps took out of it, if they touched that
+
+
+def read_task(parset: Mapping[str, str], prefix: str, parset_file: str | None = None) -> Task:
+    """The task of the step whose keys start with `prefix`."""
+    keys = {key[len(prefix) :]: text for key, text in parset.items() if key.startswith(prefix)}
+    if keys.get("python.class") == "DDECal":
+        keys = ddecal.DEFAULTS | keys
+    return make_task(
+        {key: text for key, text in keys.items() if key not in STEP_KEYS},
+        parset,
+        prefix,
+        parset_file,
+    )
+
+
+def make_task(
+    keys: dict[str, str], host: Mapping[str, str], prefix: str = "", parset_file: str | None = None
+) -> Task:
+    """`host` has the parset's keys outside the step."""
+    keys = _completed(keys, host, prefix)
+    settings = read_settings(keys, prefix)
+    if not (settings.sourcedb or settings.modeldatacolumns or settings.reusemodel):
+        raise SettingsError(f"{prefix}sourcedb is missing. Name the sky model.")
+    ms = Path(input_names(host)[0])
+    if not ms.is_dir() and not any(letter in str(ms) for letter in "*?["):
+        raise SettingsError(f"msin: the MeasurementSet {ms} does not exist.")
+    if (output := host.get("msout.datacolumn")) in settings.modeldatacolumns:
+        raise SettingsError(f"msout.datacolumn = {output} would overwrite a model column.")
+    return Task(
+        settings,
+        keys,
+        *_outputs(settings, ms, prefix, parset_file),
+        threads=value_of(host, "numthreads", count, 0) or allowed_threads(),
+        progress=value_of(host, "showprogress", parse_bool, True),
+        column=host.get("msin.datacolumn", "DATA"),
+        applied_beam=applied_beam(host, prefix),
+    )
+
+
+def _completed(keys: dict[str, str], host: Mapping[str, str], prefix: str) -> dict[str, str]:
+    """With the keys that `usemodelcolumn` and `solutions` stand for."""
+    settings = read_settings(keys, prefix)
+    if settings.usemodelcolumn and not settings.modeldatacolumns:
+        keys = keys | {"modeldatacolumns": f"[{host.get('msin.modelcolumn', 'MODEL_DATA')}]"}
+    if settings.solutions:
+        from .inherited import with_inherited
+
+        return with_inherited(keys, Path(input_names(host)[0]), read_settings(keys, prefix))
+    return keys
+
+
+def _outputs(
+    settings: Settings, ms: Path, prefix: str, parset_file: str | None
+) -> tuple[Path, Path]:
+    """The H5parm and the clustered model. No output may replace another file of the job."""
+    names = [settings.sourcedb, settings.clusterfile, parset_file, settings.solutions]
+    names += [settings.initialsolutions_h5parm, *applycal.files(settings.applycal)]
+    inputs = [Path(name) for name in names if name]
+    h5parm = Path(settings.h5parm or ms / "instrument.h5").absolute()
+    check_output(h5parm, f"{prefix}h5parm", inputs)
+    skymodel = Path(settings.skymodelout or h5parm.with_suffix(".clusters.skymodel")).absolute()
+    if not settings.skymodelout and is_among(skymodel, inputs):
+        skymodel = h5parm.with_suffix(".reclustered.skymodel")
+    check_output(skymodel, f"{prefix}skymodelout", [*inputs, h5parm])
+    if settings.facetsout:
+        check_output(Path(settings.facetsout), f"{prefix}facetsout", [*inputs, h5parm, skymodel])
+    if ".h5" not in h5parm.name and not settings.solutions:
+        log.warning("DP3 reads an H5parm only if its name contains .h5, unlike %s.", h5parm.name)
+    return h5parm, skymodel

@@ -1,0 +1,1 @@
+"""Other Python processes, for libraries that cannot share ours, and signals."""

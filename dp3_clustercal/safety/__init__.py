@@ -1,0 +1,1 @@
+"""What protects an MS under any host: one writer, records of the runs, and the guard."""

@@ -1,0 +1,16 @@
+"""The step's keys: declared once in keys.py, and read by reading.py."""
+
+from .keys import CRITERIA, KEYS, MODES, Settings, Trait, keys_with
+from .reading import as_text, read_settings, unknown_key
+
+__all__ = [
+    "CRITERIA",
+    "KEYS",
+    "MODES",
+    "Settings",
+    "Trait",
+    "as_text",
+    "keys_with",
+    "read_settings",
+    "unknown_key",
+]

@@ -1,0 +1,98 @@
+"""From the text of keys to Settings that agree with each other."""
+
+from __future__ import annotations
+
+import difflib
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from ..errors import SettingsError
+from ..formats import applycal
+from ..formats.values import parsed
+from . import ddecal
+from .keys import KEYS, Settings, Trait, keys_with
+
+
+def unknown_key(name: str, known: Iterable[str], prefix: str = "") -> SettingsError:
+    """The error for a key that nobody reads, with the nearest real one."""
+    near = difflib.get_close_matches(name.lower(), list(known), n=1)
+    hint = f"Did you mean {prefix + near[0]!r}?" if near else "docs/keys.md lists the keys."
+    return SettingsError(f"Unknown key {prefix + name!r}. {hint}")
+
+
+def as_text(value: object) -> str:
+    """A Python value as a parset would spell it."""
+    if value is None:
+        return "auto"
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, list | tuple):
+        items = (f'"{v}"' if isinstance(v, str) and "," in v else as_text(v) for v in value)
+        return f"[{','.join(items)}]"
+    return str(value)
+
+
+def read_settings(given: Mapping[str, object], prefix: str = "") -> Settings:
+    """Validate keys, given as parset text or Python values. `prefix` is for messages only."""
+    values: dict[str, Any] = {"applycal": applycal.collect(given, as_text, prefix)}
+    for name, value in given.items():
+        text = as_text(value).strip()
+        if name.startswith(applycal.PREFIX) or ddecal.is_theirs(name, text, prefix):
+            continue
+        if name not in KEYS:
+            raise unknown_key(name, [*KEYS, *ddecal.TUNING], prefix)
+        values[KEYS[name].name] = parsed(prefix + name, text, KEYS[name].metadata["parse"])
+    settings = _with_implications(Settings(**values), values.get("clustering"), prefix)
+    _check(settings, prefix)
+    return settings
+
+
+def _with_implications(settings: Settings, clustering: str | None, prefix: str) -> Settings:
+    """Let some keys decide others. `clustering` is that key, if it was given."""
+    if settings.directions and clustering not in (None, "patches"):
+        raise SettingsError(
+            f"{prefix}directions picks patches, which contradicts "
+            f"{prefix}clustering = {clustering}. Remove one of the two."
+        )
+    if settings.directions or settings.clusterfile:
+        settings = replace(settings, clustering=clustering or "patches")
+    if not settings.sourcedb and (settings.modeldatacolumns or settings.reusemodel):
+        if settings.keep or settings.separate:
+            raise SettingsError(f"{prefix}keep and separate choose from sourcedb, so set it.")
+        settings = replace(settings, clustering="patches", usebeammodel=False, applycal=())
+    # In these two cases nothing is solved, and solint and nchan only set the size of the work.
+    unsolved: dict[str, Any] = {"solint": 8, "nchan": 0, "prior": "none"}
+    if settings.solutions:
+        ties = [*keys_with(Trait.TIE), "smoothness_dd_factors"]
+        untied: dict[str, Any] = {key: KEYS[key].default for key in ties}
+        settings = replace(settings, clustering="patches", **unsolved | untied)
+    if settings.onlypredict:
+        unsolved |= {"nclusters": settings.nclusters or 1, "solutions_per_direction": ()}
+        settings = replace(settings, subtract=False, **unsolved)
+    return settings
+
+
+def _check(settings: Settings, prefix: str) -> None:
+    """Refuse keys that do not go together."""
+    if settings.onlypredict and (settings.correct or settings.solutions):
+        raise SettingsError(f"{prefix}onlypredict does not go with correct or solutions.")
+    if settings.initialsolutions_h5parm and not settings.initialsolutions_soltab:
+        raise SettingsError(f"{prefix}initialsolutions.soltab names no table.")
+    for key in ("solutions_per_direction", "smoothness_dd_factors"):
+        if getattr(settings, key) and "nclusters" in settings.automatic:
+            raise SettingsError(f"{prefix}{key} lists directions, so nclusters cannot be auto.")
+    for unit in ("uvlambda", "uvm"):
+        if 0 < getattr(settings, f"{unit}max") <= getattr(settings, f"{unit}min"):
+            raise SettingsError(f"{prefix}{unit}max must be above {prefix}{unit}min.")
+    for key in keys_with(Trait.TIE):
+        if settings.prior != "none" and getattr(settings, key):
+            raise SettingsError(
+                f"{prefix}prior learns how gains are tied together, so it does not go with "
+                f"{prefix}{key}. Remove one of the two."
+            )
+    if settings.solutions_per_direction and not settings.solint:
+        raise SettingsError(f"{prefix}solutions_per_direction needs a number above 0 for solint.")
