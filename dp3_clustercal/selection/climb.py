@@ -13,9 +13,10 @@ from ..errors import DataError, MemoryBudgetError
 from .sample import FOLDS, Region
 from .trials import Size, Trials
 
-MOST_CLUSTERS = 300
+MOST_CLUSTERS = 512
 # A comparison is good to about 2% of the calibration's error once it involves this many unknowns.
 ENOUGH_UNKNOWNS = 8000
+COSTLY_UNKNOWNS = 50_000  # cells with more take so long that one has to do
 # A finer size costs time, and must gain this fraction more than the noise that it absorbs.
 MARGIN = 0.08
 DATA_PER_UNKNOWN = 3  # at least; with fewer, no criterion can be trusted
@@ -68,7 +69,8 @@ class Climb:
         slots, channels = max(s.solint for s in sizes), max(s.nchan for s in sizes)
         if self.trials.settings.smoothnessconstraint:
             channels = whole.channels
-        slots *= 2  # a single interval may be untypical
+        if max(map(self._unknowns_per_cell, sizes)) < COSTLY_UNKNOWNS:
+            slots *= 2  # a single interval may be untypical
         density = max(self._unknowns_per_cell(size) / size.solint / size.nchan for size in sizes)
         while slots * channels * density < ENOUGH_UNKNOWNS * (1 + self._cross_validate):
             if 2 * channels <= whole.channels:

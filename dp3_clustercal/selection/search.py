@@ -67,6 +67,8 @@ def _search(settings: Settings, trials: Trials) -> tuple[Choice, Climb, Size]:
     climb = Climb(trials, keys, scorer == "crossvalidation")
     size = climb.best(_first_guess(settings, trials))
     reason = f"{NAMES[scorer]} on {trials.whole.slots} slots, in {len(climb.steps)} comparisons"
+    if size.nclusters >= MOST_CLUSTERS and "nclusters" in keys:
+        reason += "; that is the most clusters it tries, and a shorter solint would need fewer"
     details: dict = {"criterion": scorer, "automatic": keys, "steps": climb.steps}
 
     if settings.criterion in ("lrt", "sinr") and "nclusters" in keys:
