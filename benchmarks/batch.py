@@ -1,7 +1,10 @@
 """A batch of 16 subbands on one and on two workers, and what a whole observation would cost."""
 
+import os
 import shutil
 import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from casacore import tables
@@ -10,6 +13,7 @@ from .harness import BIN, CACHE, DDECAL, OURS, field, header, measure, row, run
 from .race import FIELDS, JOBS, LOFAR
 
 SUBBANDS, SUBBAND_HZ, CHANNELS, SLOTS = 16, 195312.5, 8, 240
+ROUNDS = 2  # a shared machine only ever adds time, so the fastest counts
 OBSERVATION_SLOTS = 244 * 8 * 3600 / LOFAR["slot_s"]  # of all subbands together
 
 
@@ -19,17 +23,23 @@ def subband(slots: int = SLOTS) -> Path:
     return field(f"subband{slots}", **LOFAR | FIELDS["field"] | band | size)
 
 
-def seconds(workers: int) -> float:
+def seconds(workers: int, plain: bool = False) -> float:
+    """`plain` runs the same jobs side by side without Dask, to show what the machine allows."""
     with tempfile.TemporaryDirectory(dir=CACHE) as name:
-        scratch = Path(name)
-        for number in range(SUBBANDS):
-            shutil.copytree(subband() / "obs.MS", copy := scratch / f"SB{number:02d}.MS")
-            retune(copy, number * SUBBAND_HZ)
+        scratch, names = Path(name), [f"SB{number:02d}.MS" for number in range(SUBBANDS)]
+        for number, ms in enumerate(names):
+            retune(shutil.copytree(subband() / "obs.MS", scratch / ms), number * SUBBAND_HZ)
         keys = f"{OURS} {JOBS['slow'][1]} sourcedb={subband()}/patches.txt h5parm=all.h5"
         lines = ["msout=.", "numthreads=1", "steps=[s]", *(f"s.{key}" for key in keys.split())]
         (scratch / "s.parset").write_text("\n".join(lines))
-        command = [BIN / "clustercal", "batch", "s.parset", "SB*.MS", f"--workers={workers}"]
-        return measure(command, scratch, {})[0]
+        commands = [["batch", "s.parset", "SB*.MS", f"--workers={workers}"]]
+        if plain:
+            commands = [["run", "s.parset", f"msin={ms}", f"s.h5parm={ms}.h5"] for ms in names]
+        os.sync()
+        started = time.perf_counter()
+        with ThreadPoolExecutor(workers) as pool:
+            list(pool.map(lambda rest: measure([BIN / "clustercal", *rest], scratch, {}), commands))
+        return time.perf_counter() - started
 
 
 def retune(ms: Path, shift_hz: float) -> None:
@@ -42,9 +52,12 @@ def retune(ms: Path, shift_hz: float) -> None:
 
 
 def main() -> None:
-    one, two = seconds(1), seconds(2)
-    header("Seconds with one worker", "With two", "Speed-up")
-    row(one, two, one / two)
+    run(subband(60), f"{OURS} {JOBS['slow'][1]}")  # compiles the kernels
+    header("16 subbands", "Seconds with one worker", "With two", "Speed-up")
+    for title, plain in (("separate runs, without Dask", True), ("`clustercal batch`", False)):
+        rounds = [(seconds(1, plain), seconds(2, plain)) for _ in range(ROUNDS)]
+        one, two = map(min, zip(*rounds, strict=True))
+        row(title, one, two, one / two)
     _, keys, tuning = JOBS["slow"]
     theirs = run(subband(60), f"{DDECAL} {keys} {tuning}", threads=1).seconds / 60
     header("Core-hours for 244 subbands of 8 hours", "With DDECal")

@@ -45,6 +45,8 @@ def connect(scheduler: str, workers: int) -> Iterator[tuple[Any, int]]:
             cluster = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
+                processes=False,  # each job has a process of its own anyway
+                protocol="tcp",
                 memory_limit=0,  # the jobs plan their own
                 host=LOOPBACK,
                 dashboard_address=f"{LOOPBACK}:0",
