@@ -148,6 +148,8 @@ def test_a_broken_ms_stops_nothing_and_a_rerun_does_only_what_is_left(wide):
     done = batch(folder)
     assert done.returncode == 0, done.stderr
     assert "1 calibrated, 3 finished before, 0 failed" in done.stdout
+    assert done.stderr.count("Clusters ") == 1  # one summary for all
+    assert "tcp://" not in done.stderr  # and none of Dask's chatter
     assert len(Calibration.load(folder / "all.h5").solutions.freq_hz) == 4
     assert "another h5parm" in batch(folder, solint=2).stderr
     for ms in bands:

@@ -5,19 +5,14 @@ Only the module that is asked for is imported.
 """
 
 import argparse
-import gc
 import importlib
 import logging
-import os
 import sys
 from collections.abc import Sequence
 
 from .. import __version__
 from ..errors import ClusterCalError
-
-# Importing makes many objects and no garbage. Searching them for some, while loading and again
-# at the exit, would take a fifth of a short run.
-GARBAGE_OBJECTS = 50_000
+from ..processes.own import own_process
 
 COMMANDS = {
     "run": "calibrate as a parset says",
@@ -35,12 +30,8 @@ COMMANDS = {
 
 def program() -> int:
     """`main`, in a process that is ours alone."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the kernels have threads of their own
-    gc.set_threshold(GARBAGE_OBJECTS)
-    try:
+    with own_process():
         return main()
-    finally:
-        gc.freeze()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -21,6 +21,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from ..errors import ClusterCalError, Killed
+from .own import own_process
 from .signals import on_signals
 
 PACKAGE = __name__.partition(".")[0]
@@ -99,6 +100,7 @@ class _Reporter(logging.handlers.QueueHandler):
         self._pipe.flush()
 
 
+@own_process()
 def serve(handle: int) -> None:
     """The child's side."""
     os.set_inheritable(handle, False)

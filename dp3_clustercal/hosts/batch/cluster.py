@@ -39,6 +39,7 @@ def connect(scheduler: str, workers: int) -> Iterator[tuple[Any, int]]:
     import dask.config
     from distributed import Client, LocalCluster
 
+    logging.getLogger("distributed").setLevel(logging.ERROR)  # its import has set that to INFO
     with ExitStack() as stack:
         if not scheduler:
             stack.enter_context(dask.config.set(QUIET))
@@ -52,7 +53,6 @@ def connect(scheduler: str, workers: int) -> Iterator[tuple[Any, int]]:
                 dashboard_address=f"{LOOPBACK}:0",
                 worker_dashboard_address=f"{LOOPBACK}:0",
                 scheduler_kwargs={"dashboard": False},
-                silence_logs=logging.ERROR,
             )
             scheduler = stack.enter_context(cluster).scheduler_address
         try:

@@ -6,6 +6,7 @@ and may crash on a broken table.
 
 from __future__ import annotations
 
+import logging
 import math
 import os
 import time
@@ -18,7 +19,7 @@ from ...files import file_hash
 from ...formats.values import quoted_list
 from ...job.stages import Job, read_model
 from ...job.task import make_task
-from ...processes.child import Call
+from ...processes.child import PACKAGE, Call
 from ...resources import allowed_threads, default_budget_bytes
 from ...safety.lock import has_journal
 from ...safety.records import FINISHED
@@ -27,6 +28,7 @@ from ...sky.files import write_sky
 from ..ms.request import Request, make_request
 
 ATTEMPTS, PAUSE_S = 3, 1.0
+ONE_BLAS_THREAD = {"OPENBLAS_NUM_THREADS": "1"}  # whatever the worker was started with
 # The keys that the shared clusters replace.
 DECIDED = ("nclusters", "clusterfile", "separate", "keep", "facetsout", "skymodelout")
 
@@ -60,8 +62,7 @@ def attempt(name: str, order: Order) -> Any:
     """On a worker: the outcome of the function `name` below, or a Failure."""
     for _ in range(ATTEMPTS):
         try:
-            variables = {"OPENBLAS_NUM_THREADS": "1"}
-            return Call(f"hosts.batch.jobs:{name}", order, environment=variables).result()
+            return Call(f"hosts.batch.jobs:{name}", order, environment=ONE_BLAS_THREAD).result()
         except (Killed, Busy) as error:  # the job's last process may be only just ending
             failure = Failure(str(error))
         except (ClusterCalError, OSError, RuntimeError) as error:
@@ -120,6 +121,7 @@ def calibrate(order: Order) -> bool:
     """Tells whether there was anything left to do."""
     from ..ms.run import run
 
+    logging.getLogger(PACKAGE).setLevel(logging.WARNING)  # the batch has one summary for all
     request = order.request()
     if _is_finished(request):
         return False
