@@ -7,6 +7,7 @@ from pathlib import Path
 
 CGROUPS = Path("/sys/fs/cgroup")
 MEMBERSHIP = Path("/proc/self/cgroup")
+SLURM_GRANT = ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")  # memory in MiB
 
 
 def _limits(controller: str, name: str) -> Iterator[list[str]]:
@@ -32,10 +33,18 @@ def allowed_threads() -> int:
 
 
 def allowed_bytes() -> int:
-    """The machine's memory, lowered to the cgroup's limit."""
+    """The machine's memory, lowered to the cgroup's limit and to what Slurm has granted."""
     limits = [*_limits("", "memory.max"), *_limits("memory", "memory.limit_in_bytes")]
     machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return min([machine, *(int(limit) for (limit,) in limits if limit.isdigit())])
+    sizes = [int(limit) for (limit,) in limits if limit.isdigit()]
+    return min([_slurm_bytes() or machine, machine, *sizes])
+
+
+def _slurm_bytes() -> int:
+    """Not every site enforces a job's memory by cgroup. 0 stands for the whole node."""
+    words = (os.environ.get(f"SLURM_{name}", "") for name in SLURM_GRANT)
+    per_node, per_core, cores = (int(word) if word.isdigit() else 0 for word in words)
+    return (per_node or per_core * cores) * 2**20
 
 
 def default_budget_bytes() -> float:

@@ -30,6 +30,24 @@ def test_the_tightest_cgroup_limit_counts(tmp_path, monkeypatch, membership, fil
     assert (resources.allowed_threads(), resources.allowed_bytes()) == (1, 1000)
 
 
+@pytest.mark.parametrize(
+    ("grant", "mebibytes"),
+    [
+        ({"MEM_PER_NODE": "300", "CPUS_ON_NODE": "2"}, 300),
+        ({"MEM_PER_CPU": "100", "CPUS_ON_NODE": "2"}, 200),
+        ({"MEM_PER_NODE": "0"}, None),
+        ({"MEM_PER_NODE": "1000000000"}, None),
+    ],
+)
+def test_a_slurm_job_keeps_to_the_memory_that_it_was_granted(monkeypatch, grant, mebibytes):
+    for name in resources.SLURM_GRANT:
+        monkeypatch.delenv(f"SLURM_{name}", raising=False)
+    outside = resources.allowed_bytes()
+    for name, text in grant.items():
+        monkeypatch.setenv(f"SLURM_{name}", text)
+    assert resources.allowed_bytes() == (mebibytes * 2**20 if mebibytes else outside)
+
+
 def test_jobs_that_start_together_compile_once_where_they_can_write(tmp_path):
     """Neither the home folder nor the named cache can be made, so the temporary folder serves."""
     (tmp_path / "file").touch()

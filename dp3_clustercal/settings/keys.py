@@ -319,7 +319,7 @@ class Settings:
     memory: float = _key(
         0.0,
         amount,
-        "Most memory to use (GB); 0 is 80% of what the cgroup or machine has.",
+        "Most memory to use (GB); 0 is 80% of what the machine, cgroup or Slurm job has.",
         INCIDENTAL,
     )
 
