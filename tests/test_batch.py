@@ -204,6 +204,13 @@ def wait_for(condition):
     return found
 
 
+def test_a_warning_on_the_workers_reaches_the_user_once(wide, cluster):
+    folder = split(wide, leave_out=(2, 3))[0].parent
+    done = batch(folder, f"--scheduler={cluster[0]}", nchan=1, smoothnessconstraint=5e8)
+    assert done.returncode == 0, done.stderr
+    assert len(re.findall("smoothnessconstraint.*wider.*SB[01].MS", done.stderr)) == 1
+
+
 def test_the_job_of_a_killed_worker_is_finished_by_another(wide, cluster):
     (address, workers), keys = cluster, {"solint": 1, "tolerance": 0, "maxiter": 300}
     bands, expected = split(wide), split(wide, "expected")

@@ -27,7 +27,7 @@ class Smoother:
         if settings.smoothnessconstraint > band_hz:
             log.warning(
                 "smoothnessconstraint (%.3g MHz) is wider than the band (%.3g MHz). To smooth that "
-                "widely, solve several subbands together: msin=[a.MS,b.MS,...]",
+                "widely, solve several subbands together: msin=[a.MS,b.MS], or group=N in a batch.",
                 *(settings.smoothnessconstraint / 1e6, band_hz / 1e6),
             )
         self._step = settings.stepsize

@@ -2,13 +2,15 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 
 from ...errors import SettingsError
 from ...extras import require
 from ...resources import allowed_threads, default_budget_bytes
+from .jobs import Failure, Order, Work, attempt
 
 log = logging.getLogger(__name__)
 
@@ -32,9 +34,34 @@ def local_workers(asked: int, threads: int, memory_gb: float, jobs: int) -> int:
     return max(1, min(asked or min(cores // (threads or 1), int(room)), cores, jobs))
 
 
+@dataclass
+class Pool:
+    client: Any
+    jobs_per_node: int  # the most that will run at once on one
+    warned: set[str] = field(default_factory=set)
+
+    def outcomes(self, work: Work, orders: Sequence[Order]) -> Iterator[tuple[int, Any]]:
+        """As they come, each with its order's number. Dask gives a dead worker's job to another."""
+        from distributed import KilledWorker, as_completed
+
+        client = self.client
+        futures = {client.submit(attempt, work, o, pure=False): n for n, o in enumerate(orders)}
+        for future in as_completed(futures, loop=client.loop):
+            number = futures.pop(future)
+            try:
+                outcome, warnings = future.result()
+            except KilledWorker:
+                outcome, warnings = Failure("Every worker that took this job has died."), []
+            future.release()  # or a worker's death would have it done again
+            for text in warnings:
+                if text not in self.warned:
+                    self.warned.add(text)
+                    log.warning("%s (first in the job of %s)", text, orders[number].paths[0])
+            yield number, outcome
+
+
 @contextmanager
-def connect(scheduler: str, workers: int) -> Iterator[tuple[Any, int]]:
-    """A client, and the most jobs that will run at once on one node."""
+def connect(scheduler: str, workers: int) -> Iterator[Pool]:
     require("distributed", "clustercal batch")
     import dask.config
     from distributed import Client, LocalCluster
@@ -65,4 +92,4 @@ def connect(scheduler: str, workers: int) -> Iterator[tuple[Any, int]]:
         slots: Counter[str] = Counter()
         for address, threads in client.nthreads().items():
             slots[address.rpartition(":")[0]] += threads
-        yield client, max(slots.values(), default=1)
+        yield Pool(client, max(slots.values(), default=1))

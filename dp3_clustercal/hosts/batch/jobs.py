@@ -9,8 +9,11 @@ from __future__ import annotations
 import logging
 import math
 import os
+import sys
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +31,7 @@ from ...sky.files import write_sky
 from ..ms.request import Request, make_request
 
 ATTEMPTS, PAUSE_S = 3, 1.0
-ONE_BLAS_THREAD = {"OPENBLAS_NUM_THREADS": "1"}  # whatever the worker was started with
+ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1"}  # whatever the worker was started with
 # The keys that the shared clusters replace.
 DECIDED = ("nclusters", "clusterfile", "separate", "keep", "facetsout", "skymodelout")
 
@@ -58,17 +61,28 @@ class Failure:
     cause: str
 
 
-def attempt(name: str, order: Order) -> Any:
-    """On a worker: the outcome of the function `name` below, or a Failure."""
+Work = Callable[[Order], Any]  # inspect, decide or calibrate
+
+
+def attempt(work: Work, order: Order) -> tuple[Any, list[str]]:
+    """On a worker: the outcome, or a Failure, and the warnings."""
     for _ in range(ATTEMPTS):
         try:
-            return Call(f"hosts.batch.jobs:{name}", order, environment=ONE_BLAS_THREAD).result()
+            return Call("hosts.batch.jobs:quietly", work, order, environment=ONE_THREAD).result()
         except (Killed, Busy) as error:  # the job's last process may be only just ending
             failure = Failure(str(error))
         except (ClusterCalError, OSError, RuntimeError) as error:
-            return Failure(str(error))
+            return Failure(str(error)), []
         time.sleep(PAUSE_S)
-    return failure
+    return failure, []
+
+
+def quietly(work: Work, order: Order) -> tuple[Any, list[str]]:
+    """Nobody reads a worker's log, so the warnings travel back with the outcome."""
+    kept, logger = BufferingHandler(sys.maxsize), logging.getLogger(PACKAGE)
+    logger.handlers = [kept]
+    logger.setLevel(logging.WARNING)
+    return work(order), [record.getMessage() for record in kept.buffer]
 
 
 def inspect(order: Order) -> dict[str, list[float] | Failure]:
@@ -121,7 +135,6 @@ def calibrate(order: Order) -> bool:
     """Tells whether there was anything left to do."""
     from ..ms.run import run
 
-    logging.getLogger(PACKAGE).setLevel(logging.WARNING)  # the batch has one summary for all
     request = order.request()
     if _is_finished(request):
         return False

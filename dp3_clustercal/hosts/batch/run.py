@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import logging
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -15,8 +15,9 @@ import numpy as np
 from ...errors import DataError
 from ...files import file_hash, whole_file
 from ...job.task import Task
-from .cluster import connect, local_workers
-from .jobs import Failure, Order, attempt
+from . import jobs
+from .cluster import Pool, connect, local_workers
+from .jobs import Failure, Order
 from .merge import merge
 
 log = logging.getLogger(__name__)
@@ -57,15 +58,15 @@ def run_batch(
     plan, names = _stored_plan(folder, task, host, size), [str(path) for path in paths]
     threads = task.threads if "numthreads" in host else 1
     workers = local_workers(workers, threads, task.settings.memory, -(-len(names) // size))
-    with connect(scheduler, workers) as (client, jobs_per_node):
+    with connect(scheduler, workers) as pool:
         keys = task.keys | {"h5parm": str(task.h5parm), "skymodelout": str(task.skymodel)}
-        order = Order((), host, keys, os.getcwd(), jobs_per_node)
-        _add_groups(client, order, plan, [n for n in names if n not in plan.freq_hz], size, summary)
+        order = Order((), host, keys, os.getcwd(), pool.jobs_per_node)
+        _add_groups(pool, order, plan, [n for n in names if n not in plan.freq_hz], size, summary)
         groups = [group for group in plan.groups if set(group) & set(names)]
         if not groups:
             return summary
         if not plan.keys:
-            _decide(client, order, plan, groups)
+            _decide(pool, order, plan, groups)
         folder.mkdir(exist_ok=True)
         with whole_file(folder / "plan.json") as draft:
             draft.write_text(json.dumps(asdict(plan)))
@@ -77,7 +78,7 @@ def run_batch(
             for group, file in zip(groups, files, strict=True)
         ]
         done = []
-        for number, outcome in _outcomes(client, "calibrate", orders):
+        for number, outcome in pool.outcomes(jobs.calibrate, orders):
             if isinstance(outcome, Failure):
                 summary.failed |= dict.fromkeys(groups[number], outcome.cause)
             else:
@@ -116,28 +117,14 @@ def _stored_plan(folder: Path, task: Task, host: dict[str, str], size: int) -> P
     return plan
 
 
-def _outcomes(client: Any, name: str, orders: Sequence[Order]) -> Iterator[tuple[int, Any]]:
-    """As they come. Dask gives the job of a worker that has died to another."""
-    from distributed import KilledWorker, as_completed
-
-    futures = {client.submit(attempt, name, o, pure=False): n for n, o in enumerate(orders)}
-    for future in as_completed(futures, loop=client.loop):
-        try:
-            yield futures[future], future.result()
-        except KilledWorker:
-            yield futures[future], Failure("Every worker that took this job has died.")
-        futures.pop(future)
-        future.release()  # or a worker's death would have it done again
-
-
 def _add_groups(
-    client: Any, order: Order, plan: Plan, names: list[str], size: int, summary: Summary
+    pool: Pool, order: Order, plan: Plan, names: list[str], size: int, summary: Summary
 ) -> None:
     """Group the subbands that are new and sound with their neighbours. Older groups stay."""
     chunks = [names[n : n + INSPECTED_AT_ONCE] for n in range(0, len(names), INSPECTED_AT_ONCE)]
     while chunks:
         orders, chunks = [replace(order, paths=tuple(chunk)) for chunk in chunks], []
-        for number, outcome in _outcomes(client, "inspect", orders):
+        for number, outcome in pool.outcomes(jobs.inspect, orders):
             paths = orders[number].paths
             if isinstance(outcome, Failure) and len(paths) > 1:  # one of them crashed casacore
                 chunks += [[path] for path in paths]
@@ -155,12 +142,13 @@ def _add_groups(
     plan.groups += [sound[first : first + size] for first in range(0, len(sound), size)]
 
 
-def _decide(client: Any, order: Order, plan: Plan, groups: list[list[str]]) -> None:
+def _decide(pool: Pool, order: Order, plan: Plan, groups: list[list[str]]) -> None:
     """On the group nearest to the middle of the band that has data."""
     ranked = sorted(range(len(groups)), key=lambda number: abs(number - (len(groups) - 1) / 2))
     for number in ranked[:MOST_DECIDERS]:
         alone = replace(order, paths=tuple(groups[number]))
-        ((_, outcome),) = _outcomes(client, "decide", [alone])
+        log.info("Deciding on clusters and intervals with %s.", ", ".join(alone.paths))
+        ((_, outcome),) = pool.outcomes(jobs.decide, [alone])
         if not isinstance(outcome, Failure):
             plan.keys, plan.choice = outcome
             return
