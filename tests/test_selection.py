@@ -59,6 +59,14 @@ def test_more_signal_affords_more_clusters():
     assert counts[0] < counts[1] < counts[2]
 
 
+def test_beyond_64_clusters_the_steps_are_the_root_of_two():
+    scene = Scene("scalarphase", snr=1e4, seed=3, stations=12, slots=8, channels=16, sources=200)
+    choice = scene.calibrate(solint=8, nchan=16).choice
+    tried = [step["to"]["nclusters"] for step in choice.details["steps"]]
+    assert tried[:4] == [32, 64, 91, 128]
+    assert choice.nclusters >= 91
+
+
 def test_an_interval_does_not_straddle_a_jump():
     choice = jump_in_time(1, snr=100, correlation_deg=100, **SMALL).calibrate().choice
     assert choice.solint == 8

@@ -14,11 +14,14 @@ from .sample import FOLDS, Region
 from .trials import Size, Trials
 
 MOST_CLUSTERS = 512
+# From here on a solve's time goes as the square of the clusters, so they step by the root of two.
+MANY_CLUSTERS = 64
 # A comparison is good to about 2% of the calibration's error once it involves this many unknowns.
 ENOUGH_UNKNOWNS = 8000
 COSTLY_UNKNOWNS = 50_000  # cells with more take so long that one has to do
 # A finer size costs time, and must gain this fraction more than the noise that it absorbs.
 MARGIN = 0.08
+MARGIN_OF_MANY = 1 / 3  # such a step doubles the time, so it must lower the error by about 7%
 DATA_PER_UNKNOWN = 3  # at least; with fewer, no criterion can be trusted
 MOST_ROUNDS = 12
 # What a step along one key resolves may differ by this factor when the other keys differ.
@@ -85,6 +88,8 @@ class Climb:
         """Move each key to the vertex of the parabola through its three best values."""
         refined = size
         for key in self.keys:
+            if key == "nclusters" and size.nclusters >= MANY_CLUSTERS:
+                continue
             sides = [self._scaled(size, key, factor) for factor in (0.5, 2)]
             if size in sides or not all(map(self.feasible, sides)):
                 continue
@@ -99,6 +104,8 @@ class Climb:
     def _scaled(self, size: Size, key: str, factor: float) -> Size:
         value = max(1, round(getattr(size, key) * factor))
         if key == "nclusters":
+            if size.nclusters >= MANY_CLUSTERS and max(value, size.nclusters) > MANY_CLUSTERS:
+                value = round(math.sqrt(factor * 2 ** round(2 * math.log2(size.nclusters))))
             value = self.trials.possible(min(value, MOST_CLUSTERS))
         elif key == "solint":
             value = min(value, self.trials.whole.slots)
@@ -120,7 +127,8 @@ class Climb:
             gain = before - after
             self.steps.append({"from": coarse._asdict(), "to": fine._asdict(), "gain": gain})
             resolved = self._measured[coarse, fine] = gain + cost
-        return (resolved - (1 + MARGIN) * cost) * (1 if other == fine else -1)
+        margin = MARGIN_OF_MANY if fine.nclusters > max(coarse.nclusters, MANY_CLUSTERS) else MARGIN
+        return (resolved - (1 + margin) * cost) * (1 if other == fine else -1)
 
     def _foreseen(self, coarse: Size, fine: Size, cost: float) -> float | None:
         """What the step resolves, where an earlier trial of it leaves no doubt about the verdict.
