@@ -12,6 +12,7 @@ from support.scenes import Scene, far_bright_source, independent_gains, jump_in_
 from dp3_clustercal import restore
 from dp3_clustercal.prior import posterior
 from dp3_clustercal.settings import MODES
+from dp3_clustercal.solve import sage
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 SMALL = {"stations": 24, "slots": 16, "channels": 4}
@@ -48,6 +49,13 @@ def test_the_gradient_is_that_of_the_cost(monkeypatch, mode, polarised):
 def test_the_prior_lowers_the_error(mode):
     scene = Scene(mode, seed=4, snr=3, **SMALL)
     assert scene.error(scene.calibrate(prior="auto")) < 0.75 * scene.error(scene.calibrate())
+
+
+def test_a_window_of_one_cell_needs_no_second_compilation():
+    scene = Scene("scalarphase", seed=4, **SMALL)
+    for solint in (0, 4):
+        scene.calibrate(prior="auto", nclusters=3, solint=solint, nchan=0)
+    assert len(sage._solve_bundles.compiled.signatures) == 1
 
 
 @pytest.mark.parametrize("make", [independent_gains, jump_in_time, far_bright_source])

@@ -34,7 +34,7 @@ def first_estimate(
     noise = max(cost.sum(), 0) / sage.progress.fitted.sum()
     hold = noise / (SPREAD**2 * (abs(base) ** 2).mean(axis=1, keepdims=True))
     sage.ties = ties._replace(
-        prior_weight=np.ascontiguousarray(np.broadcast_to(hold * alive, precision.shape)),
+        prior_weight=np.broadcast_to(hold * alive, precision.shape).copy(),
         prior_mean=typical.reshape(*precision.shape, 4),
     )
     trust = precision / (precision + TRUSTED * hold + 1e-300)
