@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 from .. import __version__
 from ..errors import ClusterCalError
-from ..processes.own import own_process
+from ..processes.own import exit_quickly, start_quickly
 
 COMMANDS = {
     "run": "calibrate as a parset says",
@@ -30,8 +30,11 @@ COMMANDS = {
 
 def program() -> int:
     """`main`, in a process that is ours alone."""
-    with own_process():
+    start_quickly()
+    try:
         return main()
+    finally:
+        exit_quickly()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

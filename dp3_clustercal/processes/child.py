@@ -21,7 +21,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from ..errors import ClusterCalError, Killed
-from .own import own_process
+from .own import start_quickly
 from .signals import on_signals
 
 PACKAGE = __name__.partition(".")[0]
@@ -100,9 +100,9 @@ class _Reporter(logging.handlers.QueueHandler):
         self._pipe.flush()
 
 
-@own_process()
 def serve(handle: int) -> None:
     """The child's side."""
+    start_quickly()
     os.set_inheritable(handle, False)
     target, arguments, level = pickle.load(sys.stdin.buffer)
     threading.Thread(target=_die_with_parent, daemon=True).start()

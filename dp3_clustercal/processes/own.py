@@ -2,20 +2,18 @@
 
 import gc
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 # Importing makes many objects and no garbage. Searching them for some, while loading and again
 # at the exit, would take a fifth of a short run.
 GARBAGE_OBJECTS = 50_000
 
 
-@contextmanager
-def own_process() -> Iterator[None]:
-    """Enter before numpy is imported, and leave only to exit."""
+def start_quickly() -> None:
+    """Call before numpy is imported."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the kernels have threads of their own
     gc.set_threshold(GARBAGE_OBJECTS)
-    try:
-        yield
-    finally:
-        gc.freeze()
+
+
+def exit_quickly() -> None:
+    """Only once every file is closed, so never beside DP3: it flushes the MS when it is freed."""
+    gc.freeze()

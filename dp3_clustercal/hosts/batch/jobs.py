@@ -23,6 +23,7 @@ from ...formats.values import quoted_list
 from ...job.stages import Job, read_model
 from ...job.task import make_task
 from ...processes.child import PACKAGE, Call
+from ...processes.own import exit_quickly
 from ...resources import allowed_threads, default_budget_bytes
 from ...safety.lock import has_journal
 from ...safety.records import FINISHED
@@ -82,7 +83,9 @@ def quietly(work: Work, order: Order) -> tuple[Any, list[str]]:
     kept, logger = BufferingHandler(sys.maxsize), logging.getLogger(PACKAGE)
     logger.handlers = [kept]
     logger.setLevel(logging.WARNING)
-    return work(order), [record.getMessage() for record in kept.buffer]
+    outcome = work(order)
+    exit_quickly()
+    return outcome, [record.getMessage() for record in kept.buffer]
 
 
 def inspect(order: Order) -> dict[str, list[float] | Failure]:
